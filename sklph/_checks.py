@@ -1,0 +1,88 @@
+"""Argument checks shared by the whole package. Each error names the value at fault."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._typing import Array, Seed
+
+MAX_PHASES = 2000
+
+
+def check_integer(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_number(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    """A finite, positive number."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    if not (is_number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))):
+        kind = "non-negative" if allow_zero else "positive"
+        raise ValueError(f"{name} must be a finite, {kind} number; got {value!r}.")
+    return float(value)
+
+
+def check_fraction(value: Any, name: str) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must be between 0 and 1, both excluded; got {value!r}.")
+    return float(value)
+
+
+def check_option(value: Any, name: str, options: Collection[Any]) -> None:
+    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_n_phases(value: Any, name: str = "n_phases") -> int:
+    if check_integer(value, name) > MAX_PHASES:
+        raise ValueError(f"{name} is {value:,}, but at most {MAX_PHASES:,} phases can be fitted.")
+    return int(value)
+
+
+def as_numbers(values: Any, name: str, ndim: int | None = None) -> Array:
+    """The values as floats. Text and times are refused, since NumPy would misread them."""
+    try:
+        array = np.asarray(values)
+        text = array.dtype == object and any(isinstance(value, str) for value in array.flat)
+        if text or array.dtype.kind not in "biufO":
+            remedy = " Divide it by its unit, such as pd.Timedelta('1s')."
+            raise TypeError(f"its dtype is {array.dtype}." + remedy * (array.dtype.kind == "m"))
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+    if ndim is not None and (array.ndim != ndim or array.size == 0):
+        raise ValueError(f"{name} must be {ndim}-D and not empty; its shape is {array.shape}.")
+    return array
+
+
+def refuse_entries(faulty: Array, values: Array, name: str, rule: str) -> None:
+    """Raise for the first of `values` that is marked as `faulty`."""
+    if faulty.any():
+        index = tuple(np.argwhere(faulty)[0])
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} is {values[index]:.10g}, but {rule}.")
+
+
+def as_probabilities(values: Any, name: str) -> Array:
+    """A new vector of probabilities. One that sums to 1 within rounding is kept bit for bit."""
+    array = as_numbers(values, name, ndim=1).copy()
+    refuse_entries(~(array >= 0) | np.isinf(array), array, name, "it must be a probability")
+    total = math.fsum(array)
+    if abs(total - 1) > 1e-7:
+        raise ValueError(f"{name} must sum to 1, but sums to {total:.10g}.")
+    return array if abs(total - 1) < 1e-15 else array / total
+
+
+def as_generator(random_state: Seed) -> np.random.Generator:
+    """Accept every kind of seed that SciPy and scikit-learn do; None follows `np.random.seed`."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        source = np.random if random_state is None else random_state
+        return np.random.default_rng(source.randint(2**31 - 1, size=4))
+    return np.random.default_rng(check_integer(random_state, "random_state", least=0))

@@ -1,0 +1,1 @@
+cdef void sort_rates(int n, double* alpha, double* rates) noexcept nogil

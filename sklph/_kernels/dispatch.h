@@ -1,0 +1,69 @@
+/* Run-time choice of the instruction set.
+ *
+ * A hot loop is written once, in plain C that compilers vectorise, as NAME_loop.
+ * DISPATCH(NAME, ...) compiles it twice, for the platform's baseline and for AVX2 with FMA,
+ * and defines NAME to call the copy that this CPU can run. Setting the environment variable
+ * SKLPH_SIMD to "portable" before import forces the baseline.
+ */
+#ifndef SKLPH_DISPATCH_H
+#define SKLPH_DISPATCH_H
+
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__GNUC__)
+#define LOOP static inline __attribute__((always_inline))
+#else
+#define LOOP static __forceinline
+#define restrict __restrict
+#endif
+
+#if defined(__GNUC__) && defined(__x86_64__)
+
+#include <xmmintrin.h>
+
+static int use_avx2;
+
+__attribute__((constructor)) static void detect_avx2(void)
+{
+    const char *choice = getenv("SKLPH_SIMD");
+    __builtin_cpu_init();
+    use_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")
+               && !(choice && strcmp(choice, "portable") == 0);
+}
+
+#define DISPATCH(name, parameters, arguments)                                   \
+    __attribute__((target("avx2,fma"), unused)) static void name##_avx2 parameters \
+    {                                                                           \
+        name##_loop arguments;                                                  \
+    }                                                                           \
+    __attribute__((noinline, unused)) static void name##_portable parameters    \
+    {                                                                           \
+        name##_loop arguments;                                                  \
+    }                                                                           \
+    static inline void name parameters                                          \
+    {                                                                           \
+        if (use_avx2) name##_avx2 arguments;                                    \
+        else name##_portable arguments;                                         \
+    }
+
+/* Arithmetic on subnormal numbers is up to a hundred times slower on x86, and decaying
+ * probabilities pass through them all the time. These bracket code that can treat them as 0. */
+static inline unsigned flush_subnormals(void)
+{
+    unsigned saved = _mm_getcsr();
+    _mm_setcsr(saved | 0x8040);
+    return saved;
+}
+static inline void restore_subnormals(unsigned saved) { _mm_setcsr(saved); }
+
+#else
+
+static const int use_avx2 = 0;
+#define DISPATCH(name, parameters, arguments) \
+    static inline void name parameters { name##_loop arguments; }
+static inline unsigned flush_subnormals(void) { return 0; }
+static inline void restore_subnormals(unsigned saved) { (void)saved; }
+
+#endif
+#endif

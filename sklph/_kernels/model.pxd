@@ -1,0 +1,12 @@
+from .sample cimport Rows
+
+
+cdef class Model:
+    cdef readonly int n_probabilities, n_rates
+    cdef const int[::1] groups
+
+    cdef int expect(
+        self, const Rows* rows, const double* parameters, double* statistics, double* value
+    ) except -1 nogil
+    cdef void maximise(self, const double* statistics, double* parameters) noexcept nogil
+    cdef bint tidy(self, double* parameters, double slack) noexcept nogil

@@ -1,0 +1,102 @@
+/* The per-phase loops of uniformization: the vectors b_u = P^u b_0 and their adjoints. */
+#ifndef SKLPH_SERIES_H
+#define SKLPH_SERIES_H
+
+#include "vector.h"
+
+typedef struct {
+    int width; /* live phases, rounded up to a multiple of LANES; P is 0 on the padding */
+    int terms;
+    double *stay, *advance; /* P[i, i] and P[i, i + 1] */
+    int n_arcs;             /* the other entries of P */
+    const int *sources, *targets;
+    double *jump;
+    double *powers; /* b_u starts at powers[u * width] */
+} Powers;
+
+/* Three ways in which the b_u are read: the adjoint of b_u is the sum of weight[u] * vector. */
+typedef struct {
+    const double *weights[3], *vectors[3];
+} Readouts;
+
+/* Fill in b_1 onwards from b_0. */
+LOOP void raise_powers_loop(const Powers *powers)
+{
+    const Powers copy = *powers, *p = &copy; /* which the stores below cannot alias */
+    const int width = p->width;
+    const double *restrict stay = p->stay, *restrict advance = p->advance;
+    for (int u = 1; u < p->terms; u++) {
+        const double *restrict last = p->powers + (ptrdiff_t)(u - 1) * width;
+        double *restrict next = p->powers + (ptrdiff_t)u * width;
+        /* Shuffles, because a load that straddles two recent stores stalls the processor. */
+        vec here = AT(last), zero = {0};
+        int i = 0;
+        for (; i + LANES < width; i += LANES) {
+            vec ahead = AT(last + i + LANES);
+            AT(next + i) = AT(stay + i) * here + AT(advance + i) * one_after(here, ahead);
+            here = ahead;
+        }
+        AT(next + i) = AT(stay + i) * here + AT(advance + i) * one_after(here, zero);
+        for (int a = 0; a < p->n_arcs; a++)
+            next[p->sources[a]] += p->jump[a] * last[p->targets[a]];
+    }
+}
+DISPATCH(raise_powers, (const Powers *p), (p))
+
+/* out[u] = row . b_u */
+LOOP void project_loop(const Powers *p, const double *restrict row, double *restrict out)
+{
+    const int width = p->width & -LANES;
+    for (int u = 0; u < p->terms; u++)
+        out[u] = inline_dot(width, row, p->powers + (ptrdiff_t)u * width);
+}
+DISPATCH(project, (const Powers *p, const double *row, double *out), (p, row, out))
+
+/* out += sum of weights[u] b_u. `terms` is a multiple of 4. */
+LOOP void combine_loop(const Powers *p, const double *restrict weights, double *restrict out)
+{
+    const ptrdiff_t width = p->width;
+    for (int i = 0; i < width; i += LANES) {
+        vec zero = {0}, sums[4] = {zero, zero, zero, zero};
+        for (int u = 0; u < p->terms; u += 4)
+            for (int k = 0; k < 4; k++)
+                sums[k] += weights[u + k] * AT(p->powers + (u + k) * width + i);
+        AT(out + i) += (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    }
+}
+DISPATCH(combine, (const Powers *p, const double *weights, double *out), (p, weights, out))
+
+/* The backward recursion c_u = c_(u+1) P + (adjoint of b_u), which sums the derivatives by P.
+ * `work` starts as 4 * width + n_arcs zeros, and ends as c_0, scratch, and the derivatives by
+ * `stay`, `advance` and `jump`. */
+LOOP void pull_powers_loop(const Powers *powers, const Readouts *readouts, double *work)
+{
+    const Powers p = *powers;
+    const Readouts r = *readouts;
+    double *later = work, *current = later + p.width, *by_stay = current + p.width;
+    double *by_advance = by_stay + p.width, *by_jump = by_advance + p.width;
+    for (int u = p.terms - 1; u >= 0; u--) {
+        const double *b = p.powers + (ptrdiff_t)u * p.width;
+        const double w0 = r.weights[0][u], w1 = r.weights[1][u], w2 = r.weights[2][u];
+        vec behind = {0};
+        for (int i = 0; i < p.width; i += LANES) {
+            vec c = AT(later + i), advanced = c * AT(p.advance + i);
+            vec read = w0 * AT(r.vectors[0] + i) + w1 * AT(r.vectors[1] + i)
+                       + w2 * AT(r.vectors[2] + i);
+            AT(current + i) = read + c * AT(p.stay + i) + one_before(behind, advanced);
+            AT(by_stay + i) += c * AT(b + i);
+            AT(by_advance + i) += c * AT(b + i + 1); /* the last entry is not used */
+            behind = advanced;
+        }
+        for (int a = 0; a < p.n_arcs; a++) {
+            by_jump[a] += later[p.sources[a]] * b[p.targets[a]];
+            current[p.targets[a]] += later[p.sources[a]] * p.jump[a];
+        }
+        double *swap = later;
+        later = current;
+        current = swap;
+    }
+}
+DISPATCH(pull_powers, (const Powers *p, const Readouts *r, double *work), (p, r, work))
+
+#endif

@@ -1,0 +1,168 @@
+/* Loops over plain arrays: sums, polynomials, exp and log. */
+#ifndef SKLPH_VECTOR_H
+#define SKLPH_VECTOR_H
+
+#include <float.h>
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "dispatch.h"
+
+/* A vec holds LANES doubles. The source fixes the order of every sum, so vectorising needs no
+ * -ffast-math. Compilers without vector types get one lane. */
+#if defined(__GNUC__)
+#pragma GCC diagnostic ignored "-Wpsabi" /* vectors only cross calls that are inlined */
+#define LANES 4
+typedef double vec __attribute__((vector_size(32)));
+#define sum_lanes(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
+/* The vec that starts one entry after a, and the one that starts one entry before b. */
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+typedef int64_t vec_index __attribute__((vector_size(32)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (vec_index){__VA_ARGS__})
+#endif
+#define one_after(a, b) SHUFFLE(a, b, 1, 2, 3, 4)
+#define one_before(a, b) SHUFFLE(a, b, 3, 4, 5, 6)
+typedef vec unaligned_vec __attribute__((aligned(8), may_alias));
+#else
+#define LANES 1
+typedef double vec, unaligned_vec;
+#define sum_lanes(v) (v)
+#define one_after(a, b) (b)
+#define one_before(a, b) (a)
+#endif
+#define AT(address) (*(unaligned_vec *)(address))
+
+/* Points that a polynomial loop takes at once: enough to hide the latency of an FMA. */
+#define BATCH (4 * LANES)
+
+#define LN2_HIGH 6.93147180369123816490e-01
+#define LN2_LOW 1.90821492927058770002e-10
+
+LOOP uint64_t to_bits(double x) { uint64_t b; memcpy(&b, &x, 8); return b; }
+LOOP double from_bits(uint64_t b) { double x; memcpy(&x, &b, 8); return x; }
+
+/* exp(x) for x <= 709 without branches or calls; 0 where the result would be subnormal. */
+LOOP double inline_exp(double x)
+{
+    const double shifter = 0x1.8p52; /* adding it rounds to an integer, held in the low bits */
+    double shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
+    double r = (x - k * LN2_HIGH) - k * LN2_LOW, r2 = r * r, r4 = r2 * r2;
+    double low = 1 / 2. + r * (1 / 6.) + r2 * (1 / 24. + r * (1 / 120.));
+    double middle = 1 / 720. + r * (1 / 5040.) + r2 * (1 / 40320. + r * (1 / 362880.));
+    double high = 1 / 3628800. + r * (1 / 39916800.)
+                  + r2 * (1 / 479001600. + r * (1 / 6227020800.));
+    double series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
+    return x < -708 ? 0 : series * from_bits((to_bits(shifted) + 1023) << 52);
+}
+
+/* log(x) for finite x without branches or calls; -inf for subnormal x and below. */
+LOOP double inline_log(double x)
+{
+    const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
+    uint64_t bits = to_bits(x) + (one - root_half);
+    double k = from_bits((bits >> 52) | 0x4330000000000000ULL) - (0x1p52 + 1023);
+    double m = from_bits((bits & 0x000fffffffffffffULL) + root_half);
+    double s = (m - 1) / (m + 1), z = s * s, z2 = z * z, z4 = z2 * z2; /* log m = 2 atanh s */
+    double low = 2 / 3. + z * (2 / 5.) + z2 * (2 / 7. + z * (2 / 9.));
+    double middle = 2 / 11. + z * (2 / 13.) + z2 * (2 / 15. + z * (2 / 17.));
+    double series = low + z4 * (middle + z4 * (2 / 19. + z * (2 / 21.)));
+    return x >= DBL_MIN ? k * LN2_HIGH + (2 * s + (s * z * series + k * LN2_LOW)) : -INFINITY;
+}
+
+LOOP double inline_dot(ptrdiff_t n, const double *restrict x, const double *restrict y)
+{
+    vec even = {0}, odd = {0};
+    double rest = 0;
+    ptrdiff_t i = 0;
+    for (; i + 2 * LANES <= n; i += 2 * LANES) {
+        even += AT(x + i) * AT(y + i);
+        odd += AT(x + i + LANES) * AT(y + i + LANES);
+    }
+    if (i + LANES <= n) even += AT(x + i) * AT(y + i), i += LANES;
+    for (; i < n; i++) rest += x[i] * y[i];
+    even += odd;
+    return sum_lanes(even) + rest;
+}
+
+LOOP void dot_into_loop(ptrdiff_t n, const double *x, const double *y, double *out)
+{
+    *out = inline_dot(n, x, y);
+}
+DISPATCH(dot_into, (ptrdiff_t n, const double *x, const double *y, double *out), (n, x, y, out))
+
+static inline double dot(ptrdiff_t n, const double *x, const double *y)
+{
+    double out;
+    dot_into(n, x, y, &out);
+    return out;
+}
+
+/* y += a x */
+LOOP void axpy_loop(ptrdiff_t n, double a, const double *restrict x, double *restrict y)
+{
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += a * x[i];
+}
+DISPATCH(axpy, (ptrdiff_t n, double a, const double *x, double *y), (n, a, x, y))
+
+LOOP void log_each_loop(ptrdiff_t n, const double *restrict x, double *restrict out)
+{
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = inline_log(x[i]);
+}
+DISPATCH(log_each, (ptrdiff_t n, const double *x, double *out), (n, x, out))
+
+/* out[k] = sum of coefficients[u] z[k]^u over u < terms. `terms` is even, and z and out are
+ * readable and writable up to the next multiple of BATCH. */
+LOOP void polynomial_loop(int terms, const double *restrict coefficients, ptrdiff_t n,
+                          const double *restrict z, double *restrict out)
+{
+    for (ptrdiff_t first = 0; first < n; first += BATCH) {
+        vec square[4], even[4], odd[4], zero = {0};
+        for (int k = 0; k < 4; k++) {
+            square[k] = AT(z + first + k * LANES) * AT(z + first + k * LANES);
+            even[k] = odd[k] = zero;
+        }
+        for (int u = terms - 2; u >= 0; u -= 2)
+            for (int k = 0; k < 4; k++) {
+                even[k] = even[k] * square[k] + coefficients[u];
+                odd[k] = odd[k] * square[k] + coefficients[u + 1];
+            }
+        for (int k = 0; k < 4; k++)
+            AT(out + first + k * LANES) = even[k] + odd[k] * AT(z + first + k * LANES);
+    }
+}
+DISPATCH(polynomial, (int terms, const double *c, ptrdiff_t n, const double *z, double *out),
+         (terms, c, n, z, out))
+
+/* The transpose of `polynomial`: out[u] = sum of weights[k] z[k]^u over k < n. The weights are
+ * 0 from n to the next multiple of BATCH, and `out` has room for LANES * terms numbers. */
+LOOP void power_sums_loop(int terms, const double *restrict weights, ptrdiff_t n,
+                          const double *restrict z, double *restrict out)
+{
+    memset(out, 0, sizeof(double) * LANES * terms);
+    for (ptrdiff_t first = 0; first < n; first += BATCH) {
+        vec term[4], point[4], square[4];
+        for (int k = 0; k < 4; k++) {
+            term[k] = AT(weights + first + k * LANES);
+            point[k] = AT(z + first + k * LANES);
+            square[k] = point[k] * point[k];
+        }
+        for (int u = 0; u < terms; u += 2) {
+            vec even = AT(out + u * LANES), odd = AT(out + (u + 1) * LANES);
+            for (int k = 0; k < 4; k++) {
+                even += term[k];
+                odd += term[k] * point[k];
+                term[k] *= square[k];
+            }
+            AT(out + u * LANES) = even;
+            AT(out + (u + 1) * LANES) = odd;
+        }
+    }
+    for (int u = 0; u < terms; u++) out[u] = sum_lanes(AT(out + u * LANES));
+}
+DISPATCH(power_sums, (int terms, const double *w, ptrdiff_t n, const double *z, double *out),
+         (terms, w, n, z, out))
+
+#endif
