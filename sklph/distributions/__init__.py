@@ -1,0 +1,18 @@
+"""Phase-type distributions, their algebra, and moment matching."""
+
+from ._algebra import convolve, maximum, minimum, mixture
+from ._cf1 import CF1
+from ._erlang_mixture import ErlangMixture
+from ._moments import match_moments
+from ._phase_type import PhaseType
+
+__all__ = [
+    "CF1",
+    "ErlangMixture",
+    "PhaseType",
+    "convolve",
+    "match_moments",
+    "maximum",
+    "minimum",
+    "mixture",
+]

@@ -1,0 +1,114 @@
+"""The smallest acyclic distribution with two or three given moments.
+
+Bobbio, Horváth and Telek (2005) show that one exponential phase and one Erlang block are enough:
+one of the two always runs, and the other is skipped with some probability. Here the part that
+always runs is divided out of the moment series sum(m_k z**k / k!). What is left must be the
+series of the other part, which is a polynomial equation in the mean of the phases divided out.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import ArrayLike
+
+from .._checks import MAX_PHASES, as_numbers, refuse_entries
+from .._kernels.canonical import sorted_chain
+from .._typing import Array
+from ._cf1 import CF1
+
+_TOLERANCE = 1e-10
+
+
+def match_moments(*moments: ArrayLike) -> CF1:
+    """An acyclic distribution with the given raw moments and as few phases as possible.
+
+    Parameters
+    ----------
+    *moments : float
+        E[X], E[X**2] and, if wanted, E[X**3]; or one sequence of them.
+
+    Returns
+    -------
+    CF1
+
+    Examples
+    --------
+    >>> from sklph import match_moments
+    >>> d = match_moments(1, 1.3, 2.2)
+    >>> d.n_phases, round(d.moment(3), 9)
+    (4, 2.2)
+    """
+    raw = as_numbers(moments[0] if len(moments) == 1 else moments, "moments")
+    if raw.shape not in ((2,), (3,)):
+        raise ValueError(f"Give two or three moments; got {raw.size}.")
+    refuse_entries(~(raw > 0) | np.isinf(raw), raw, "moments", "it must be positive and finite")
+    mean = raw[0]
+    target = raw / mean ** np.arange(1, len(raw) + 1)
+    if target[1] <= 1:
+        raise ValueError(
+            f"These moments are impossible: E[X**2] = {raw[1]:.10g} must exceed "
+            f"E[X]**2 = {mean**2:.10g}. They are raw moments, so the second is not the variance."
+        )
+    if len(raw) == 3 and target[2] <= target[1] ** 2:
+        raise ValueError(
+            f"These moments are impossible: E[X**3] = {raw[2]:.10g} must exceed "
+            f"E[X**2]**2 / E[X] = {raw[1] ** 2 / mean:.10g} for a positive duration."
+        )
+
+    fewest = 1 / (target[1] - 1)  # an Erlang distribution has the least variance for its size
+    if len(raw) == 3:  # and the least skew
+        fewest = max(fewest, 1 / (target[2] / target[1] ** 2 - 1) - 1)
+    for n in range(max(1, math.ceil(fewest - 1e-6)), MAX_PHASES + 1):
+        for alpha, rates in _candidates(target, n):
+            candidate = CF1(*sorted_chain(alpha, rates))
+            found = [candidate.moment(k + 1) for k in range(len(raw))]
+            if np.allclose(found, target, rtol=_TOLERANCE, atol=0):
+                return candidate.scale(mean)
+    raise ValueError(
+        f"These moments need more than {MAX_PHASES:,} phases: they are too close to those of a "
+        "constant, or of a constant mixed with zeros."
+    )
+
+
+def _candidates(target: Array, n: int) -> Iterator[tuple[Array, Array]]:
+    """Chains of n phases and mean 1, among them one that matches if any does."""
+    yield _chain(1, (n - 1, 1 / n), (1, 1 / n))
+    if n == 1:
+        return
+    k, variance = n - 1, target[1] - 1
+    if len(target) == 2:
+        if variance > 1:
+            yield _chain(1 / (2 * variance), (1, variance), (1, 0.5))
+        else:  # Erlang with n or n - 1 phases
+            root = math.sqrt(max(n * (1 + variance) - n * n * variance, 0))
+            skip = (n * variance - root) / (1 + variance)
+            yield _chain(1 - skip, (1, 1 / (n - skip)), (k, 1 / (n - skip)))
+        return
+
+    series = [1, 1, target[1] / 2, target[2] / 6]
+    for always, optional in ((1, k), (k, 1)):
+        # The series times (1 - mean z)**always, as polynomials in the unknown mean.
+        y1, y2, y3 = (
+            Polynomial([(-1) ** i * math.comb(always, i) * series[j - i] for i in range(j + 1)])
+            for j in (1, 2, 3)
+        )
+        equation = 3 * (optional + 1) * y1 * y3 - 2 * (optional + 2) * y2**2
+        for mean in equation.trim().roots().real:
+            if mean > 0 and y1(mean) > 0 and y2(mean) > 0:
+                other_mean = 2 * y2(mean) / y1(mean) / (optional + 1)
+                taken = y1(mean) / (optional * other_mean)
+                if taken < 1 + 1e-6:
+                    yield _chain(taken, (optional, other_mean), (always, mean))
+
+
+def _chain(
+    taken: float, optional: tuple[int, float], always: tuple[int, float]
+) -> tuple[Array, Array]:
+    """Two blocks, each (phases, mean of a phase). The first runs with probability `taken`."""
+    counts, means = [optional[0], always[0]], [optional[1], always[1]]
+    alpha = np.zeros(sum(counts))
+    alpha[0] = min(max(taken, 0), 1)
+    alpha[counts[0]] += 1 - alpha[0]
+    return alpha, 1 / np.repeat(means, counts)

@@ -1,0 +1,85 @@
+"""Checks on a subgenerator, and the graph of its jumps."""
+
+import math
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from .._checks import as_numbers, refuse_entries
+from .._typing import Array
+
+# A row whose sum is this far above 0, relative to its diagonal, is taken as mistyped.
+_ROW_SUM_SLACK = 1e-9
+
+
+def reachable(rates: Any, sources: Array) -> Array:
+    """Which states can be reached from those marked in `sources`. `rates` may be sparse."""
+    if sources.all() or not sources.any():
+        return sources
+    distances = dijkstra(rates > 0, indices=np.flatnonzero(sources), min_only=True)
+    return np.isfinite(distances)
+
+
+def check_rates(values: Any, name: str, length: int, length_of: str) -> Array:
+    rates = as_numbers(values, name, ndim=1).copy()
+    if len(rates) != length:
+        raise ValueError(f"{name} has {len(rates)} entries, but {length_of} has {length}.")
+    refuse_entries(~(rates > 0) | np.isinf(rates), rates, name, "it must be positive and finite")
+    return rates
+
+
+def check_subgenerator(subgenerator: Any, exit_rates: Any, n_phases: int) -> tuple[Array, Array]:
+    """Copies of the subgenerator and its exit rates, which agree to rounding."""
+    dense = subgenerator.toarray() if hasattr(subgenerator, "toarray") else subgenerator
+    matrix = np.array(as_numbers(dense, "subgenerator", ndim=2), order="C")
+    if matrix.shape != (n_phases, n_phases):
+        raise ValueError(
+            f"subgenerator has shape {matrix.shape}, but alpha has {n_phases} entries."
+        )
+    diagonal, rates = np.eye(n_phases, dtype=bool), -matrix.diagonal()
+    for faulty, rule in (
+        (~np.isfinite(matrix), "it must be finite"),
+        (diagonal & (matrix >= 0), "the diagonal must be negative"),
+        (~diagonal & (matrix < 0), "a rate between phases cannot be negative"),
+    ):
+        refuse_entries(faulty, matrix, "subgenerator", rule)
+
+    sums = np.array([math.fsum(row[row != 0]) for row in matrix])
+    rounding = 4 * np.finfo(float).eps * rates
+    if exit_rates is None:
+        exits = np.where(-sums > rounding, -sums, 0)
+    else:
+        exits = as_numbers(exit_rates, "exit_rates", ndim=1).copy()
+        if len(exits) != n_phases:
+            raise ValueError(f"exit_rates has {len(exits)} entries, but alpha has {n_phases}.")
+        refuse_entries(~(exits >= 0), exits, "exit_rates", "it cannot be negative")
+    for row in np.flatnonzero(np.abs(sums + exits) > rounding):
+        if abs(sums[row] + exits[row]) > _ROW_SUM_SLACK * rates[row]:
+            rule = "it cannot exceed 0" if exit_rates is None else "that is not minus its exit rate"
+            raise ValueError(f"Row {row} of subgenerator sums to {sums[row]:.10g}, but {rule}.")
+        matrix[row, row] -= sums[row] + exits[row]
+
+    trapped = np.flatnonzero(~reachable(matrix.T, exits > 0))
+    if len(trapped):
+        raise ValueError(
+            f"Phase {trapped[0]} of subgenerator is never absorbed: no path leads from it to a "
+            "row with a negative sum."
+        )
+    return matrix, exits
+
+
+def acyclic_order(subgenerator: Array, labels: Array) -> Array:
+    """An order of the phases in which every jump leads forwards."""
+    if not np.tril(subgenerator, -1).any():
+        return np.arange(len(subgenerator))
+    before = {j: np.flatnonzero(column > 0).tolist() for j, column in enumerate(subgenerator.T)}
+    try:
+        return np.array(list(TopologicalSorter(before).static_order()))
+    except CycleError as error:
+        cycle = " -> ".join(map(str, labels[error.args[1]]))
+        raise ValueError(
+            f"Only an acyclic representation has a canonical form, but phases {cycle} form a "
+            "cycle. CF1PhaseType().fit_density(distribution) gives an approximation."
+        ) from None

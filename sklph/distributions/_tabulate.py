@@ -1,0 +1,53 @@
+"""Evaluates a smooth function at very many unsorted times, from a table of polynomials."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._kernels.bins import bin_edges, bin_polynomials
+from .._threads import thread_map
+from .._typing import Array
+
+_BITS = 4  # 16 bins an octave
+_TERMS = 10
+_TOLERANCE = 2e-13  # on the last two Chebyshev terms, relative to the function where it exceeds 1
+_FEWEST_TIMES = 10_000
+_CHUNK = 2**18
+
+_NODES = chebyshev.chebpts1(_TERMS)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)).T
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
+)
+
+
+def tabulated(function: Callable[[Array], Array], times: Array) -> Array:
+    """`function(times)` for a contiguous vector.
+
+    Times outside the table, or in a bin whose polynomial is not accurate, go to `function`.
+    """
+    if len(times) < _FEWEST_TIMES:
+        return function(times)
+    # The range of a few of the times leaves out stray extremes, which would swell the table.
+    few = times[:: len(times) // 2000]
+    few = few[(few > 1e-300) & (few < 1e300)]
+    edges = bin_edges(few.min(), few.max(), _BITS) if len(few) else few
+    if not 0 < len(edges) * _TERMS < len(times) / 2:
+        return function(times)
+
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
+    values = function(nodes.ravel()).reshape(nodes.shape)
+    values[~np.isfinite(values)] = np.nan
+    series = np.einsum("ij,jk->ik", values, _TO_CHEBYSHEV)
+    series[np.abs(series[:, -2:]).max(axis=1) > _TOLERANCE * (1 + np.abs(series[:, 0]))] = np.nan
+    table = np.einsum("ij,jk->ik", series, _TO_POWERS, order="C")
+
+    result = np.empty(len(times))
+    thread_map(
+        lambda part: bin_polynomials(times[part], table, edges[0], _BITS, result[part]),
+        [slice(start, start + _CHUNK) for start in range(0, len(times), _CHUNK)],
+    )
+    missing = np.flatnonzero(np.isnan(result))
+    result[missing] = function(times[missing])
+    return result
