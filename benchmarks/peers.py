@@ -1,0 +1,66 @@
+"""Calls the peers with their defaults, where they are installed. Times exclude their start-up."""
+
+import contextlib
+import io
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from common import timed
+
+MAPFIT_MODELS = {"cf1": "cf1", "general": "ph", "hyper_erlang": "herlang"}
+NOT_FINISHED = (np.nan, np.nan)
+
+
+@cache
+def has_mapfit():
+    command = ["Rscript", "-e", "library(mapfit)"]
+    found = shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+    if not found:
+        print("The R package mapfit is not installed: its columns stay empty.")
+    return bool(found)
+
+
+@cache
+def butools_fitter():
+    try:
+        import butools.fitting
+    except ImportError as error:
+        print(f"BuTools is not installed ({error}): its columns stay empty.")
+        return None
+    return butools.fitting.PHFromTrace
+
+
+def run_mapfit(call, value, x=(), timeout=None):
+    """`value` of the R result `r` of `call`, and the call's seconds. NaNs if it does not finish."""
+    if not has_mapfit():
+        return NOT_FINISHED
+    with tempfile.TemporaryDirectory() as folder:
+        np.asarray(x, dtype=float).tofile(Path(folder) / "x")
+        program = (
+            f"library(mapfit); x <- readBin('x', 'double', {len(x)}); "
+            f"seconds <- system.time(r <- {call})[['elapsed']]; "
+            f"cat('\\n', format({value}, digits = 15), seconds)"
+        )
+        try:
+            output = subprocess.check_output(
+                ["Rscript", "-e", program], cwd=folder, timeout=timeout, stderr=subprocess.DEVNULL
+            )
+        except subprocess.SubprocessError:
+            return NOT_FINISHED
+    return tuple(float(word.replace(b"NA", b"nan")) for word in output.split()[-2:])
+
+
+def mapfit_fit(family, n_phases, x):
+    return run_mapfit(f"phfit.point({MAPFIT_MODELS[family]}({n_phases}), x)", "r$llf", x)
+
+
+def butools_fit(family, n_phases, x):
+    if family != "hyper_erlang" or butools_fitter() is None:
+        return NOT_FINISHED
+    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+        result, seconds = timed(lambda: butools_fitter()(x, int(n_phases)))
+    return result[2] * len(x), seconds

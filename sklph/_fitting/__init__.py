@@ -1,0 +1,1 @@
+"""From X to a distribution: observations, their summary, the families, and the search."""

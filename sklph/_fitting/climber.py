@@ -1,0 +1,55 @@
+"""Runs the compiled optimiser on many starting points at once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._kernels.ascent import Ascent
+from .._kernels.model import Model
+from .._kernels.sample import Sample
+from .._threads import poll, thread_count, thread_map
+from .._typing import Array
+from .problem import Problem
+
+# Starting a thread takes about as long as this many iterations times parameters.
+_THREAD_COST = 1000
+
+
+@dataclass(frozen=True)
+class Climber:
+    """A sample, and the limits of optimisation on it. A population has one start in each row."""
+
+    problem: Problem
+    sample: Sample
+    max_iter: int
+    tol: float
+    accelerate: bool
+
+    def ascent(self, model: Model) -> Ascent:
+        return Ascent(model, self.sample, self.problem.rate_bounds, poll)
+
+    def climb(self, new_model: Callable[[], Model], population: Array, n_iter: int) -> Array:
+        """Improve each row in place, and return the mean log-likelihoods.
+
+        Rows do not affect each other, so the result is the same for any number of threads.
+        """
+        n_iter = min(n_iter, self.max_iter)
+        worth = population.size * n_iter // _THREAD_COST
+        n_parts = min(len(population), 4 * thread_count(), worth) if worth > 1 else 1
+        climb_part = partial(self._climb_part, new_model, n_iter)
+        return np.concatenate(thread_map(climb_part, np.array_split(population, n_parts)))
+
+    def race(
+        self, new_model: Callable[[], Model], population: Array, heats: Sequence[tuple[int, int]]
+    ) -> tuple[Array, Array]:
+        """For each (iterations, survivors): climb, and keep the best. Returns them, best first."""
+        for n_iter, n_survivors in heats:
+            values = self.climb(new_model, population, n_iter)
+            best = np.argsort(-values, kind="stable")[:n_survivors]
+            population, values = population[best], values[best]
+        return population, values
+
+    def _climb_part(self, new_model: Callable[[], Model], n_iter: int, part: Array) -> Array:
+        return self.ascent(new_model()).climb(part, n_iter, self.tol, self.accelerate)[0]

@@ -1,0 +1,76 @@
+"""What the search needs to know about a family of distributions."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.model import Model
+from .._typing import Array
+from ..distributions import PhaseType
+from .climber import Climber
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How widely to search."""
+
+    n_starts: int
+    n_neighbours: int  # tried in each round
+    max_rounds: int
+
+
+class Family(ABC):
+    """A family with a fixed number of phases. Parameters are flat, as its `Model` lays them out."""
+
+    n_phases: int
+
+    @abstractmethod
+    def model(self) -> Model:
+        """A new compiled E-step."""
+
+    @abstractmethod
+    def distribution(self, parameters: Array) -> PhaseType: ...
+
+    @abstractmethod
+    def parameters(self, distribution: PhaseType) -> Array:
+        """The same distribution, padded with unused phases. ValueError if it is no member."""
+
+    @abstractmethod
+    def starts(self, climber: Climber, count: int, rng: np.random.Generator) -> Array:
+        """Varied starting points, a row each."""
+
+    @abstractmethod
+    def neighbours(
+        self, problem: Problem, parameters: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Points like `parameters`, but changed in a way that climbing cannot do."""
+
+    def effort(self) -> Effort:
+        """An iteration costs more with more phases, and the optima differ less."""
+        return Effort(
+            n_starts=min(max(2000 // self.n_phases, 4), 56),
+            n_neighbours=min(max(800 // self.n_phases, 4), 24),
+            max_rounds=min(600 // self.n_phases, 20),
+        )
+
+    def n_parameters(self, distribution: PhaseType) -> int:
+        """No phase-type distribution has more degrees of freedom than this."""
+        return 2 * self.n_phases - 1
+
+    def _check_size(self, distribution: PhaseType) -> None:
+        if distribution.n_phases > self.n_phases:
+            raise ValueError(f"it has {distribution.n_phases} phases, not {self.n_phases}")
+
+
+def softened(probabilities: Array, share: float = 0.02) -> Array:
+    """Rows that sum to 1, with a little of it spread evenly: a probability of 0 stays 0."""
+    total = np.maximum(probabilities.sum(axis=-1, keepdims=True), 1e-300)
+    mixed = probabilities / total + share / probabilities.shape[-1]
+    return mixed / mixed.sum(axis=-1, keepdims=True)
+
+
+def some_phases(n_phases: int, draw: float) -> int:
+    """How many phases a move takes: from 1 to a third of them, log-uniformly in `draw`."""
+    return int(max(2, n_phases / 3) ** draw)

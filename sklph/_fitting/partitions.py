@@ -1,0 +1,101 @@
+"""Summarises validated tables, in memory or partition by partition with Dask."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from .observations import Layout, is_binary
+from .summary import Summary
+from .table import Table
+
+_FAN_IN = 8  # summaries merged by one task
+
+
+@dataclass(frozen=True)
+class Digest:
+    """All that fitting needs of X."""
+
+    summaries: list[Summary]  # one for each variable
+    binary: list[bool]  # for each column: does it look like an event indicator?
+
+    @classmethod
+    def of(cls, layout: Layout, X: Any, sample_weight: Any, first_row: int = 0) -> "Digest":
+        table = Table.read(X, layout.time_unit, first_row=first_row)
+        variables = layout.observe(table, sample_weight)
+        summaries = [Summary.of(rows, layout.resolution) for rows in variables]
+        return cls(summaries, [is_binary(column) for column in table.columns])
+
+    @classmethod
+    def merged(cls, *parts: "Digest | None") -> "Digest | None":
+        present = [part for part in parts if part is not None]
+        if not present:
+            return None
+        return cls(
+            [Summary.merged(group) for group in zip(*(p.summaries for p in present), strict=True)],
+            [all(flags) for flags in zip(*(p.binary for p in present), strict=True)],
+        )
+
+
+def is_lazy(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
+
+
+def digest(layout: Layout, X: Any, sample_weight: Any) -> Digest:
+    """Dask input is read once, where it lives; only summaries travel, and they merge in a tree."""
+    if not is_lazy(X):
+        return Digest.of(layout, X, sample_weight)
+    import dask
+
+    if hasattr(X, "chunks"):
+        X = X.rechunk({1: -1}) if X.ndim == 2 else X
+        starts = [0, *accumulate(X.chunks[0])]
+    else:
+        starts = [0] + [np.nan] * X.npartitions
+    parts = _partitions(X)
+    weights = _weight_partitions(sample_weight, X, len(parts))
+    tasks = [
+        dask.delayed(_digest_partition)(layout, part, weights[number], number, starts[number])
+        for number, part in enumerate(parts)
+    ]
+    while len(tasks) > 1:
+        groups = (tasks[first : first + _FAN_IN] for first in range(0, len(tasks), _FAN_IN))
+        tasks = [dask.delayed(Digest.merged)(*group) for group in groups]
+    result = tasks[0].compute()
+    if result is None:
+        raise ValueError("X is empty: none of its partitions has a row.")
+    return result
+
+
+def _partitions(data: Any) -> list[Any]:
+    # Optimising X and the weights apart would fuse away what they share, and read it twice.
+    parts = data.to_delayed(optimize_graph=False)
+    return parts if isinstance(parts, list) else list(parts.ravel())
+
+
+def _weight_partitions(weights: Any, X: Any, count: int) -> list[Any]:
+    if weights is None or np.isscalar(weights):
+        return [weights] * count
+    if hasattr(X, "chunks") and not np.isnan(X.shape[0]) and np.shape(weights) == X.shape[:1]:
+        import dask.array
+
+        weights = dask.array.asarray(weights).rechunk(X.chunks[:1])
+    if not is_lazy(weights) or weights.npartitions != count:
+        raise ValueError(
+            "With Dask input, sample_weight needs one number a row, in the same partitions as X. "
+            "Take both from one Dask DataFrame."
+        )
+    return _partitions(weights)
+
+
+def _digest_partition(
+    layout: Layout, part: Any, weights: Any, number: int, start: float
+) -> Digest | None:
+    if len(part) == 0:
+        return None
+    try:
+        return Digest.of(layout, part, weights, 0 if np.isnan(start) else int(start))
+    except ValueError as error:
+        counted = "Rows are counted within" if np.isnan(start) else "The count is that of"
+        raise ValueError(f"{error} {counted} partition {number}.") from None

@@ -1,0 +1,166 @@
+"""A summary made ready for the optimiser: free of units, and as coarse as a fit allows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._kernels.sample import Sample
+from .._typing import Array
+from .gauss import gauss_rule
+from .summary import Summary, Times
+
+_MOST_INTERVALS = 200  # more are merged with their neighbours, in a coarse sample
+_WIDEST_RANGE = 1e100
+
+
+class Problem:
+    """The likelihood to maximise. Times are in units of `scale`, and weights sum to 1."""
+
+    def __init__(self, summary: Summary) -> None:
+        _check_informative(summary)
+        self.summary = summary
+        self._intervals = summary.intervals
+        if summary.zero_weight:
+            zeros = [0, summary.zero_bound, summary.zero_weight]
+            self._intervals = np.vstack([zeros, summary.intervals])
+        times, weights = self._stand_ins()
+        if times.max() > _WIDEST_RANGE * float(times.min()) or not (
+            1e-200 < times.min() <= times.max() < 1e200
+        ):
+            raise ValueError(
+                f"The durations run from {times.min():.3g} to {times.max():.3g}, which is beyond "
+                "what can be fitted. Look for placeholder values, or change the unit."
+            )
+        self.scale = float(np.exp(np.average(np.log(times), weights=weights)))
+        order = np.argsort(times, kind="stable")
+        self.times = _shortened(times[order] / self.scale)
+        self.weights = _shortened(weights[order] / summary.total_weight)
+        # Only a likelihood without a maximum comes near these bounds.
+        self.rate_bounds = (1e-12 / self.times[-1], 1e8 / self.times[0])
+        self.merges_intervals = len(self._intervals) > _MOST_INTERVALS
+
+    @cached_property
+    def mean(self) -> float:
+        return float(np.average(self.times, weights=self.weights))
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """The share of the weight below each of `times`, counting half of its own."""
+        return (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum()
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The range of the times, without tails too thin to deserve phases from the start."""
+        shortest, longest = self.quantile(np.array([1e-4, 1 - 1e-6]))
+        return shortest, longest
+
+    def quantile(self, levels: Array) -> Array:
+        return np.interp(levels, self.cumulative, self.times)
+
+    def share_below(self, times: Array | float) -> Array:
+        return np.asarray(np.interp(times, self.times, self.cumulative, left=0, right=1))
+
+    def random_times(self, size: int | tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Places for new phases: half where the data is dense, half anywhere in its range."""
+        (shortest, longest), levels = self.extent, rng.random(size)
+        anywhere = shortest * (longest / shortest) ** levels
+        return np.where(rng.random(size) < 0.5, self.quantile(levels), anywhere)
+
+    def total(self, mean_log_likelihood: Array | float) -> Array:
+        """The total log-likelihood in the data's own unit."""
+        exact_weight = self.summary.exact.weights.sum()
+        return self.summary.total_weight * mean_log_likelihood - exact_weight * np.log(self.scale)
+
+    def sample(self, bits: int | None = None) -> Sample:
+        """The sample in bins of 2**-bits octaves; or, for None, all that the summary has."""
+        summary = self.summary
+        shorten: Callable[[Any], Array] = np.asarray if bits is None else _shortened
+
+        def points(part: Times) -> tuple[Array, Array]:
+            times = shorten(part.times / self.scale)
+            weights = shorten(part.weights / summary.total_weight)
+            if bits is None or len(times) <= 8:
+                return times, weights
+            return gauss_rule(times, weights, bits)
+
+        survived, entered = points(summary.survived), points(summary.entered)
+        tails = np.hstack([survived, (entered[0], -entered[1])])
+
+        lower, upper, weights = self._intervals.T
+        width = shorten((upper - lower) / self.scale)
+        lower, upper = shorten(lower / self.scale), shorten(upper / self.scale)
+        # Shared ends must stay shared, but a very narrow interval must keep its width.
+        upper = np.where(width > 1e-3 * lower, upper, lower + width)
+        intervals = np.array([lower, upper, shorten(weights / summary.total_weight)])
+        if bits is not None and self.merges_intervals:
+            intervals = _merge_intervals(intervals, bits + 1)
+        if summary.resolution is not None:
+            lower, weights = points(summary.rounded)
+            upper = lower + shorten(summary.resolution / self.scale)
+            intervals = np.hstack([intervals, (lower, upper, weights)])
+        intervals[1] = np.maximum(intervals[1], np.nextafter(intervals[0], np.inf))
+        return Sample(
+            points(summary.exact), tails[:, np.argsort(tails[0], kind="stable")], intervals
+        )
+
+    def _stand_ins(self) -> tuple[Array, Array]:
+        """A plausible exact time for every row, which is all that starting points need."""
+        summary = self.summary
+        parts = [
+            (summary.exact.times, summary.exact.weights),
+            (1.25 * summary.survived.times, summary.survived.weights),
+            (summary.rounded.times + (summary.resolution or 0) / 2, summary.rounded.weights),
+            (self._intervals[:, :2].mean(axis=1), self._intervals[:, 2]),
+        ]
+        return np.concatenate([t for t, _ in parts]), np.concatenate([w for _, w in parts])
+
+
+def _shortened(values: Array) -> Array:
+    """Round to 27 bits. The search then meets the same numbers whatever the data's unit, row order
+    or partitioning, where otherwise a difference in the last bit could tip it to another optimum.
+    """
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.rint(mantissa * 2.0**27), exponent - 27)
+
+
+def _merge_intervals(intervals: Array, bits: int) -> Array:
+    """Replace intervals of like middle and like relative width by their weighted mean."""
+    lower, upper, weights = intervals
+    middle = (lower + upper) / 2
+    place = np.floor(np.log2(middle) * 2**bits)
+    breadth = np.floor((upper - lower) / middle * 2**bits)
+    narrow = np.floor(np.log2((upper - lower) / middle + 1e-16))
+    _, cell = np.unique(place + 1j * np.where(breadth > 0, breadth, narrow), return_inverse=True)
+    total = np.bincount(cell, weights)
+    return np.array([*(np.bincount(cell, weights * end) / total for end in (lower, upper)), total])
+
+
+def _check_informative(summary: Summary) -> None:
+    """Refuse data whose likelihood keeps growing as all rates go to 0, or to infinity."""
+    rows = f"{summary.n_rows:,} sample{'s' * (summary.n_rows > 1)}"
+    if summary.total_weight == 0:
+        raise ValueError(
+            f"sample_weight is zero in all of the {rows}, from row 0 on. At least one weight "
+            "must be positive."
+        )
+    ended = len(summary.exact.times) + len(summary.rounded.times)
+    if ended + len(summary.intervals) + summary.zero_weight == 0:
+        raise ValueError(
+            f"X has no observed event: all of its {rows} are right-censored, so nothing tells "
+            "when durations end. Check that 1 marks an observed event, or collect more data."
+        )
+
+    exact, survived, entered = (
+        part.times @ part.weights for part in (summary.exact, summary.survived, summary.entered)
+    )
+    n_intervals = len(summary.rounded.times) + len(summary.intervals)
+    if n_intervals == 0 and entered >= (1 - 1e-13) * (exact + survived) > 0:
+        raise ValueError(f"X has no time at risk: entry equals exit in all of its {rows}.")
+    if ended + len(summary.survived.times) + summary.intervals[:, 0].sum() == 0:
+        state = "left-censored" if summary.smallest < np.inf else "zero"
+        raise ValueError(
+            f"X is {state} in all of its {rows}, from row 0 on. A fit needs at least one "
+            "duration that is known to be positive."
+        )

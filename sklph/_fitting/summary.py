@@ -1,0 +1,132 @@
+"""A small weighted sample with the likelihood of the whole data. Summaries merge.
+
+Estimators keep their summary for `partial_fit`, so these classes are part of the pickle format.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._threads import thread_map
+from .._typing import Array
+from .gauss import gauss_rule
+from .observations import Observations
+
+# Up to this many times are kept as they are. Beyond, bins of 1/64 octave take over: half a
+# standard deviation of the sharpest distribution that can be fitted, so they need no refining.
+_MOST_TIMES = 2**14
+_BITS = 6
+_CHUNK = 2**19  # rows summarised at once, which bounds the temporary memory
+
+
+@dataclass(frozen=True)
+class Times:
+    """Distinct, ascending, positive times with their weights."""
+
+    times: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array = field(default_factory=lambda: np.empty(0))
+    binned: bool = False
+
+    @classmethod
+    def of(cls, times: Array, weights: Array | None, binned: bool = False) -> "Times":
+        if len(times) == 0:
+            return cls()
+        if binned or len(times) > _MOST_TIMES:
+            return cls(*gauss_rule(times, weights, _BITS), binned=True)
+        distinct, inverse = np.unique(times, return_inverse=True)
+        return cls(distinct, np.bincount(inverse, weights).astype(float))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Times"]) -> "Times":
+        return cls.of(
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            any(part.binned for part in parts),
+        )
+
+
+@dataclass(frozen=True)
+class Summary:
+    exact: Times
+    survived: Times  # right-censored
+    entered: Times  # left-truncated
+    rounded: Times  # the lower ends of intervals that are `resolution` wide
+    intervals: Array  # the other intervals, without repeats: rows of lower, upper, weight
+    resolution: float | None
+    zero_weight: float  # of exact zeros, which mean nothing until all the data is in
+    smallest: float  # positive duration
+    total_weight: float
+    n_rows: int
+
+    @property
+    def zero_bound(self) -> float:
+        """An exact zero counts as a duration below this."""
+        return self.smallest / 2
+
+    @classmethod
+    def of(cls, rows: Observations, resolution: float | None) -> "Summary":
+        parts = [slice(start, start + _CHUNK) for start in range(0, len(rows), _CHUNK)]
+        return cls.merged(thread_map(lambda part: cls._of_chunk(rows[part], resolution), parts))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Summary"]) -> "Summary":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            exact=Times.merged([part.exact for part in parts]),
+            survived=Times.merged([part.survived for part in parts]),
+            entered=Times.merged([part.entered for part in parts]),
+            rounded=Times.merged([part.rounded for part in parts]),
+            intervals=_without_repeats(np.vstack([part.intervals for part in parts])),
+            resolution=parts[0].resolution,
+            zero_weight=sum(part.zero_weight for part in parts),
+            smallest=min(part.smallest for part in parts),
+            total_weight=sum(part.total_weight for part in parts),
+            n_rows=sum(part.n_rows for part in parts),
+        )
+
+    @classmethod
+    def _of_chunk(cls, rows: Observations, resolution: float | None) -> "Summary":
+        n_rows = len(rows)
+        if rows.weights is not None and not rows.weights.all():
+            rows = rows[rows.weights > 0]
+        upper = rows.lower if rows.upper is None else rows.upper
+        was_exact = rows.lower == upper
+        smallest = min(np.min(end, where=end > 0, initial=np.inf) for end in (rows.lower, upper))
+        rounded = np.zeros(len(rows), dtype=bool)
+        if resolution is not None:
+            rows = rows.widened(resolution)
+            assert rows.upper is not None
+            rounded = was_exact & (rows.lower > (0 if rows.entry is None else rows.entry))
+            rounded &= rows.upper - rows.lower > 1e-13 * rows.upper
+            upper = rows.upper
+        lower, weights = rows.lower, rows.weights
+        exact, positive, open_ended = lower == upper, lower > 0, upper == np.inf
+
+        def chosen(times: Array, which: Array) -> Times:
+            if which.all():
+                return Times.of(times, weights)
+            return Times.of(times[which], None if weights is None else weights[which])
+
+        other = np.flatnonzero(~(exact | open_ended | rounded))
+        other_weights = np.ones(len(other)) if weights is None else weights[other]
+        return cls(
+            exact=chosen(lower, exact & positive),
+            survived=chosen(lower, open_ended & positive),
+            entered=Times() if rows.entry is None else chosen(rows.entry, rows.entry > 0),
+            rounded=chosen(lower, rounded),
+            intervals=_without_repeats(np.c_[lower[other], upper[other], other_weights]),
+            resolution=resolution,
+            zero_weight=rows[np.flatnonzero(exact & ~positive)].total_weight(),
+            smallest=float(smallest),
+            total_weight=rows.total_weight(),
+            n_rows=n_rows,
+        )
+
+
+def _without_repeats(intervals: Array) -> Array:
+    if len(intervals) == 0:
+        return intervals
+    pairs, inverse = np.unique(intervals[:, 0] + 1j * intervals[:, 1], return_inverse=True)
+    return np.column_stack([pairs.real, pairs.imag, np.bincount(inverse, intervals[:, 2])])

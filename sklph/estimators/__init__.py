@@ -1,0 +1,5 @@
+"""The scikit-learn face: parameters, validation and fitted attributes."""
+
+from ._families import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+
+__all__ = ["CF1PhaseType", "GeneralPhaseType", "HyperErlang", "HyperExponential"]

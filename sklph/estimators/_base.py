@@ -1,0 +1,209 @@
+"""What all estimators share: reading X, scoring it, and never being left half fitted."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sklearn
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._checks import as_generator, check_integer
+from .._fitting.observations import Layout, Observations, is_binary
+from .._fitting.table import Table
+from .._typing import Array, Seed
+from ..distributions import PhaseType
+
+
+class DurationEstimator(DensityMixin, BaseEstimator):
+    """A density estimator for durations. Several plain columns are independent variables."""
+
+    censoring: str | None
+    truncation: str | None
+    resolution: Any
+    time_unit: str
+    random_state: Seed
+
+    distributions_: list[PhaseType]
+    n_parameters_: int
+    _zero_bounds: list[float]
+
+    @property
+    def distribution_(self) -> PhaseType:
+        """The fitted distribution."""
+        check_is_fitted(self)
+        if len(self.distributions_) > 1:
+            raise AttributeError(
+                f"X had {len(self.distributions_)} columns, which were fitted as independent "
+                "variables: see distributions_. If they describe one variable, say how with "
+                "censoring or truncation."
+            )
+        return self.distributions_[0]
+
+    def score_samples(self, X: ArrayLike) -> Array:
+        """The log-likelihood of each row: a log-density, or a log-probability if it is censored.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_columns)
+            Laid out as for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._score_rows(self._rows_to_score(X))
+
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-likelihood of the rows of X. Higher is better; `y` is ignored."""
+        total, count = self._total(X, sample_weight)
+        return total / count
+
+    def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Akaike's information criterion on X. Lower is better."""
+        return self._criteria(*self._total(X, sample_weight))["aic"]
+
+    def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The Bayesian information criterion on X, where weights count as rows. Lower is better."""
+        return self._criteria(*self._total(X, sample_weight))["bic"]
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Random durations from the fit, with no censoring or truncation.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+            None uses the estimator's own `random_state`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_variables)
+        """
+        check_is_fitted(self)
+        count = check_integer(n_samples, "n_samples")
+        rng = as_generator(self.random_state if random_state is None else random_state)
+        return np.column_stack([d.rvs(count, rng) for d in self.distributions_])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "distributions_")
+
+    def _layout(self) -> Layout:
+        return Layout.checked(self.censoring, self.truncation, self.resolution, self.time_unit)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo every assignment if the block fails. It must not change attributes in place."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+
+    def _check_columns(self, X: Any, n_columns: int, reset: bool) -> None:
+        """Record, or compare, the number and the names of the columns."""
+        named = hasattr(X, "columns")
+        if not reset and n_columns == 1:
+            if self.n_features_in_ == 1 and not (named and hasattr(self, "feature_names_in_")):
+                return  # A Series and a one-column frame are the same thing here.
+            if self.n_features_in_ > 1 and np.ndim(X) == 1:
+                raise ValueError(
+                    f"X is 1-D, but the fit had {self.n_features_in_} columns. Reshape your data "
+                    "to have the same ones."
+                )
+        labels = getattr(X, "column_names", None) or (list(X.columns) if named else None)
+        header = np.empty((1, n_columns))
+        validate_data(
+            self,
+            header if labels is None else pd.DataFrame(header, columns=labels),
+            reset=reset,
+            skip_check_array=True,
+        )
+
+    def _warn_of_misreads(self, binary: Sequence[bool], y: Any, has_zeros: bool) -> None:
+        """Event indicators in the wrong place would silently be taken as durations, or ignored."""
+        if self.censoring is not None:
+            return
+        call = f"{type(self).__name__}(censoring='right').fit(df[['duration', 'event']])"
+        if any(binary) and (len(binary) > 1 or has_zeros):
+            warn(
+                f"Column {list(binary).index(True)} of X holds only 0 and 1, and is fitted as "
+                f"times. If it marks events, call {call}."
+            )
+        elif y is not None and _marks_events(y):
+            warn(f"y holds only 0 and 1, but y is ignored. If it marks events, call {call}.")
+
+    def _warn_of_zeros(self, bound: float) -> None:
+        warn(
+            "X has durations of exactly 0, which would make the likelihood unbounded. They count "
+            f"as left-censored at {bound:.6g}, half the smallest positive duration. If the data "
+            "is rounded, set resolution."
+        )
+
+    def _rows_to_score(self, X: Any, sample_weight: Any = None) -> list[Observations]:
+        check_is_fitted(self)
+        layout = self._layout()
+        table = Table.read(X, layout.time_unit)
+        if hasattr(self, "n_features_in_"):
+            self._check_columns(X, len(table.columns), reset=False)
+        variables = layout.observe(table, sample_weight)
+        if len(variables) != len(self.distributions_):
+            raise ValueError(
+                f"X holds {len(variables)} variables, but {len(self.distributions_)} were fitted."
+            )
+        pairs = zip(variables, self._zero_bounds, strict=True)
+        return [rows.widened(layout.resolution, bound) for rows, bound in pairs]
+
+    def _score_rows(self, variables: list[Observations]) -> Array:
+        first, *others = map(Observations.log_likelihoods, variables, self.distributions_)
+        return sum(others, first)
+
+    def _total(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        """The weighted log-likelihood, and the total weight."""
+        variables = self._rows_to_score(X, sample_weight)
+        scores, weights = self._score_rows(variables), variables[0].weights
+        if weights is None:
+            return float(scores.sum()), len(scores)
+        if not weights.any():
+            raise ValueError("sample_weight is zero in every row. At least one must be positive.")
+        return float(scores[weights > 0] @ weights[weights > 0]), float(weights.sum())
+
+    def _criteria(self, log_likelihood: float, total_weight: float) -> dict[str, float]:
+        return {
+            "aic": 2 * self.n_parameters_ - 2 * log_likelihood,
+            "bic": float(np.log(total_weight)) * self.n_parameters_ - 2 * log_likelihood,
+        }
+
+
+def one_or_each(values: list[Any]) -> Any:
+    """A fitted attribute: the value itself for one variable, a list for several."""
+    return values[0] if len(values) == 1 else values
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package and scikit-learn."""
+    ours = (str(Path(__file__).parents[1]), str(Path(sklearn.__file__).parent))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _marks_events(y: Any) -> bool:
+    try:
+        return is_binary(Table.read(y, None, "y").columns[0])
+    except (TypeError, ValueError):
+        return False

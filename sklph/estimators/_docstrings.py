@@ -1,0 +1,77 @@
+"""The parts of the estimators' docstrings that they share."""
+
+from textwrap import dedent, indent
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_PARTS = {
+    "data_parameters": """
+        censoring : {None, "right", "interval"}, default=None
+            What the columns of X are. None: durations. "right": duration and event (1 or True if
+            observed). "interval": lower and upper; equal ends are exact, an upper end of NaN or
+            inf is right-censored, and a lower end of 0 or NaN is left-censored.
+        truncation : {None, "left"}, default=None
+            "left" adds a last column: the time of entry, on the same clock as the duration.
+        resolution : float or timedelta, default=None
+            If given, an exact x stands for the interval x ± resolution / 2, cut at 0. Otherwise
+            an exact 0 counts as left-censored at half the smallest positive training duration.
+        time_unit : {"ns", "us", "ms", "s", "min", "h", "D", "W"}, default="s"
+            The unit that timedeltas are converted to.
+        """,
+    "fit_parameters": """
+        tol : float, default=1e-8
+            Stop when an iteration gains less than this in mean log-likelihood, on average over
+            the last ten.
+        max_iter : int, default=10000
+            The most iterations of any one climb.
+        n_init : int or "auto", default="auto"
+            The number of starting points to race. "auto" chooses it, and then also searches the
+            neighbourhood of the winner for better optima.
+        init : PhaseType, default=None
+            A starting point. It is the only one, unless `n_init` asks for more or it has fewer
+            phases than the fit.
+        accelerate : bool, default=True
+            Switch from EM to L-BFGS after a few steps. False is plain EM, which is far slower.
+            Left-truncated data always uses L-BFGS.
+        warm_start : bool, default=False
+            Start `fit` from the previous fit, if there is one and the family still holds it.
+        random_state : int, RandomState or Generator, default=None
+            Seeds the starting points, and `sample`.
+        verbose : int, default=0
+            If positive, print the log-likelihood after each stage of the search.
+        """,
+    "common_attributes": """
+        distributions_ : list of PhaseType
+            One fit for each variable. Without censoring or truncation, each column is one.
+        n_parameters_ : int
+            The degrees of freedom that AIC and BIC count.
+        n_features_in_ : int
+            The number of columns of X.
+        feature_names_in_ : ndarray of str
+            The names of the columns, if X had them.
+        """,
+    "fit_attributes": """
+        log_likelihood_ : float
+            The weighted total over the training data.
+        log_likelihood_history_ : ndarray of shape (n_iter_,)
+            That total after each iteration of the final climb, which follows the search.
+        n_iter_ : int
+            The number of iterations in the final climb.
+        converged_ : bool
+            Whether it met `tol`.
+        kl_divergence_ : float
+            After `fit_density`: the divergence from the density to the fit.
+        """,
+}
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Replace each line ``{name}`` of the class's docstring by the shared part of that name."""
+    if cls.__doc__:  # python -OO strips it
+        summary, _, body = cls.__doc__.partition("\n")
+        body = dedent(body)
+        for name, text in _PARTS.items():
+            body = body.replace(f"{{{name}}}", dedent(text).strip())
+        cls.__doc__ = f"{summary}\n{indent(body, '    ')}"
+    return cls

@@ -1,0 +1,286 @@
+"""The batch estimators: one thin class for each family."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import as_numbers, check_integer, check_n_phases, check_option, refuse_entries
+from .._fitting.cf1 import CF1Family, CoxianFamily
+from .._fitting.family import Family
+from .._fitting.general import GeneralFamily
+from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
+from .._typing import Array, Seed
+from ..distributions import ErlangMixture, PhaseType
+from ._base import one_or_each
+from ._batch import BatchEstimator
+from ._docstrings import with_shared_docs
+
+
+@with_shared_docs
+class CF1PhaseType(BatchEstimator):
+    """An acyclic phase-type distribution, fitted in canonical form 1. The one to try first.
+
+    Parameters
+    ----------
+    n_phases : int, default=10
+        The number of phases, at most 2,000.
+    {data_parameters}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    distribution_ : CF1
+        The fit.
+    {common_attributes}
+    {fit_attributes}
+
+    Examples
+    --------
+    >>> from sklph import CF1PhaseType
+    >>> from sklph.datasets import load_lung
+    >>> model = CF1PhaseType(3, censoring="right", random_state=0).fit(load_lung())
+    >>> round(model.distribution_.median())
+    314
+    """
+
+    def _family(self) -> Family:
+        return CF1Family(check_n_phases(self.n_phases))
+
+
+class _MixtureEstimator(BatchEstimator):
+    """Fits whose branches have a meaning of their own."""
+
+    distributions_: list[ErlangMixture]  # type: ignore[assignment]
+
+    @property
+    def weights_(self) -> Array:
+        """The probability of each branch."""
+        return self._of_branches("weights")
+
+    @property
+    def shapes_(self) -> Array:
+        """The number of phases in each branch."""
+        return self._of_branches("shapes")
+
+    @property
+    def rates_(self) -> Array:
+        """The rate of the phases in each branch."""
+        return self._of_branches("rates")
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """For each row, the probability that it came from each branch.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_branches)
+            With several variables, their branches stand side by side.
+        """
+        return np.hstack(self._memberships(X))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The most probable branch of each row; with several variables, a column for each."""
+        return np.transpose(one_or_each([p.argmax(axis=1) for p in self._memberships(X)]))
+
+    def _of_branches(self, name: str) -> Any:
+        check_is_fitted(self)
+        return one_or_each([getattr(d, name) for d in self.distributions_])
+
+    def _memberships(self, X: ArrayLike) -> list[Array]:
+        result = []
+        for rows, mixture in zip(self._rows_to_score(X), self.distributions_, strict=True):
+            logs = mixture._branch_logs(rows.lower)
+            if rows.upper is not None:
+                inexact = rows.lower < rows.upper
+                logs[:, inexact] = mixture._branch_logs(rows.lower[inexact], rows.upper[inexact])
+            result.append(softmax(logs.T, axis=1))
+        return result
+
+
+@with_shared_docs
+class HyperErlang(_MixtureEstimator):
+    """A mixture of Erlang distributions. The fastest family, and its branches act as clusters.
+
+    Parameters
+    ----------
+    n_phases : int, default=10
+        The number of phases to split among the branches. Every split is tried up to 20 phases;
+        above that, a local search moves phases between branches.
+    shapes : sequence of int, default=None
+        Fixed shapes of the branches. If given, `n_phases` is not used.
+    {data_parameters}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    distribution_ : ErlangMixture
+        The fit.
+    weights_, shapes_, rates_ : ndarray of shape (n_branches,)
+        The branches, in the order of `shapes` if that is given, and otherwise by ascending mean.
+    {common_attributes}
+    {fit_attributes}
+
+    Examples
+    --------
+    >>> from sklph import HyperErlang
+    >>> from sklph.datasets import load_faithful
+    >>> model = HyperErlang(shapes=[60, 100], random_state=0).fit(load_faithful())
+    >>> (model.shapes_ / model.rates_).round(1)
+    array([2. , 4.3])
+    """
+
+    def __init__(
+        self,
+        n_phases: int = 10,
+        *,
+        shapes: Any = None,
+        censoring: str | None = None,
+        truncation: str | None = None,
+        resolution: Any = None,
+        time_unit: str = "s",
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        n_init: int | str = "auto",
+        init: PhaseType | None = None,
+        accelerate: bool = True,
+        warm_start: bool = False,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            n_phases,
+            censoring=censoring,
+            truncation=truncation,
+            resolution=resolution,
+            time_unit=time_unit,
+            tol=tol,
+            max_iter=max_iter,
+            n_init=n_init,
+            init=init,
+            accelerate=accelerate,
+            warm_start=warm_start,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.shapes = shapes
+
+    def _family(self) -> Family:
+        if self.shapes is None:
+            return HyperErlangFamily(check_n_phases(self.n_phases))
+        as_numbers(self.shapes, "shapes", ndim=1)
+        shapes = [check_integer(shape, f"shapes[{i}]") for i, shape in enumerate(self.shapes)]
+        check_n_phases(sum(shapes), "The sum of shapes")
+        return FixedShapesFamily(shapes)
+
+
+@with_shared_docs
+class HyperExponential(_MixtureEstimator):
+    """A mixture of exponential distributions, for a falling density and a long tail.
+
+    Parameters
+    ----------
+    n_phases : int, default=10
+        The number of exponential branches.
+    {data_parameters}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    distribution_ : ErlangMixture
+        The fit. All its shapes are 1.
+    weights_, rates_ : ndarray of shape (n_phases,)
+        The branches, by ascending mean.
+    {common_attributes}
+    {fit_attributes}
+
+    Examples
+    --------
+    >>> from sklph import HyperExponential
+    >>> HyperExponential(1).fit([1.0, 2.0, 3.0]).rates_.round(6)
+    array([0.5])
+    """
+
+    def _family(self) -> Family:
+        return FixedShapesFamily([1] * check_n_phases(self.n_phases))
+
+
+@with_shared_docs
+class GeneralPhaseType(BatchEstimator):
+    """A phase-type distribution with any pattern of jumps between its phases.
+
+    Parameters
+    ----------
+    n_phases : int, default=4
+        The number of phases. A mask has its own size, and this is then not used.
+    structure : {"general", "coxian"} or array-like of bool, default="general"
+        "general" allows every jump. "coxian" starts in the first phase, and goes on to the next
+        or exits. In a square mask, entry (i, j) allows the jump from phase i to phase j; its
+        diagonal is ignored, and any phase may start and exit.
+    {data_parameters}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    distribution_ : PhaseType
+        The fit. Jumps that are not allowed have a rate of exactly 0.
+    {common_attributes}
+    {fit_attributes}
+
+    Examples
+    --------
+    >>> from sklph import GeneralPhaseType
+    >>> from sklph.datasets import load_danish
+    >>> model = GeneralPhaseType(3, structure="coxian", random_state=0).fit(load_danish())
+    >>> model.distribution_.alpha
+    array([1., 0., 0.])
+    """
+
+    def __init__(
+        self,
+        n_phases: int = 4,
+        *,
+        structure: Any = "general",
+        censoring: str | None = None,
+        truncation: str | None = None,
+        resolution: Any = None,
+        time_unit: str = "s",
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        n_init: int | str = "auto",
+        init: PhaseType | None = None,
+        accelerate: bool = True,
+        warm_start: bool = False,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            n_phases,
+            censoring=censoring,
+            truncation=truncation,
+            resolution=resolution,
+            time_unit=time_unit,
+            tol=tol,
+            max_iter=max_iter,
+            n_init=n_init,
+            init=init,
+            accelerate=accelerate,
+            warm_start=warm_start,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.structure = structure
+
+    def _family(self) -> Family:
+        if isinstance(self.structure, str):
+            check_option(self.structure, "structure, if not a mask,", ("general", "coxian"))
+            n = check_n_phases(self.n_phases)
+            coxian = self.structure == "coxian"
+            return CoxianFamily(n) if coxian else GeneralFamily(np.ones((n, n), dtype=bool))
+        mask = as_numbers(self.structure, "structure", ndim=2)
+        if mask.shape[0] != mask.shape[1]:
+            raise ValueError(f"structure must be square; its shape is {mask.shape}.")
+        check_n_phases(len(mask), "The size of structure")
+        refuse_entries((mask != 0) & (mask != 1), mask, "structure", "it must be True or False")
+        return GeneralFamily(mask == 1)

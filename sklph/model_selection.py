@@ -1,0 +1,204 @@
+"""Choosing the number of phases by an information criterion."""
+
+from collections.abc import Iterable, Iterator
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
+from sklearn.callback import CallbackSupportMixin, with_callbacks
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from ._checks import check_n_phases, check_option
+from ._typing import Array, Seed
+from .distributions import PhaseType
+from .estimators._batch import BatchEstimator
+
+__all__ = ["InSampleSplit", "PhaseTypeIC", "aic_scorer", "bic_scorer"]
+
+
+def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better."""
+    estimator, X = final_step(estimator, X)
+    return -estimator.aic(X, sample_weight=sample_weight)
+
+
+def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Minus the BIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
+
+    Use it with `InSampleSplit`: held-out rows need no penalty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sklph import CF1PhaseType
+    >>> from sklph.model_selection import InSampleSplit, bic_scorer
+    >>> X = np.random.default_rng(0).gamma(3, size=3000)
+    >>> grid = {"n_phases": range(1, 6)}
+    >>> search = GridSearchCV(CF1PhaseType(), grid, scoring=bic_scorer, cv=InSampleSplit())
+    >>> search.fit(X).best_params_
+    {'n_phases': 3}
+    """
+    estimator, X = final_step(estimator, X)
+    return -estimator.bic(X, sample_weight=sample_weight)
+
+
+def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """The sklph estimator inside any Pipelines and searches, and X as it would get it."""
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            X = X if step in (None, "passthrough") else step.transform(X)
+        return final_step(estimator[-1], X)
+    if hasattr(estimator, "best_estimator_"):
+        return final_step(estimator.best_estimator_, X)
+    return estimator, X
+
+
+class InSampleSplit(BaseCrossValidator):
+    """One split that trains and scores on all rows, as AIC and BIC are meant to."""
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield all rows as both the training and the test set."""
+        rows = np.arange(len(X))
+        yield rows, rows
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Always 1."""
+        return 1
+
+
+class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEstimator):
+    """Fits each size in turn, and keeps the one with the lowest AIC or BIC.
+
+    The data is read once, and each fit grows from the one before, so the likelihood never falls
+    as phases are added.
+
+    Parameters
+    ----------
+    estimator : batch estimator
+        It gives the family and everything but the size.
+    n_phases : iterable of int, default=(1, 2, ..., 10)
+        The sizes to try.
+    criterion : {"bic", "aic"}, default="bic"
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        The fit of the best size.
+    best_n_phases_ : int
+    distribution_ : PhaseType
+        That of the best estimator.
+    results_ : DataFrame
+        A row for each size: n_phases, log_likelihood, n_parameters, aic, bic, converged and
+        distribution.
+
+    Examples
+    --------
+    >>> from sklph import CF1PhaseType
+    >>> from sklph.datasets import load_lung
+    >>> from sklph.model_selection import PhaseTypeIC
+    >>> search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), range(1, 6))
+    >>> search.fit(load_lung()).best_n_phases_
+    2
+    """
+
+    def __init__(
+        self,
+        estimator: BatchEstimator,
+        n_phases: Iterable[int] = tuple(range(1, 11)),
+        criterion: str = "bic",
+    ) -> None:
+        self.estimator = estimator
+        self.n_phases = n_phases
+        self.criterion = criterion
+
+    @with_callbacks
+    def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit every size. Takes what the estimator's `fit` takes."""
+        sizes = self._sizes()
+        context = self._init_callback_context(max_subtasks=len(sizes))
+        context.call_on_fit_task_begin(estimator=self)
+        models: list[BatchEstimator] = []
+        for size in sizes:
+            task = context.subcontext(task_name=f"{size} phases")
+            task.call_on_fit_task_begin(estimator=self)
+            if models:
+                models.append(copy(models[-1])._grow(size))
+            else:
+                models.append(clone(self.estimator).set_params(n_phases=size))
+                models[0].fit(X, y, sample_weight)
+            if task.call_on_fit_task_end(estimator=self):
+                break
+        self.results_ = pd.DataFrame(map(_describe, models))
+        self.best_estimator_ = models[self.results_[self.criterion].argmin()]
+        self.best_n_phases_ = self.best_estimator_.n_phases
+        context.call_on_fit_task_end(estimator=self)
+        return self
+
+    @property
+    def distribution_(self) -> PhaseType:
+        """The best estimator's distribution."""
+        return self._best().distribution_
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns of X."""
+        return self._best().n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The names of the columns, if X had them."""
+        return self._best().feature_names_in_
+
+    def score_samples(self, X: ArrayLike) -> Array:
+        """Each row's log-likelihood under the best estimator."""
+        return self._best().score_samples(X)
+
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-likelihood under the best estimator."""
+        return self._best().score(X, y, sample_weight)
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Random durations from the best estimator."""
+        return self._best().sample(n_samples, random_state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
+
+    def _best(self) -> BatchEstimator:
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_
+
+    def _sizes(self) -> list[int]:
+        check_option(self.criterion, "criterion", ("bic", "aic"))
+        if not isinstance(self.estimator, BatchEstimator):
+            raise TypeError(
+                f"estimator must be one of sklph's batch estimators, not "
+                f"{type(self.estimator).__name__}. In a Pipeline, make PhaseTypeIC the last step."
+            )
+        sizes = list(self.n_phases) if isinstance(self.n_phases, Iterable) else []
+        if not sizes:
+            raise ValueError(f"n_phases must list sizes, as range(1, 11); got {self.n_phases!r}.")
+        sizes = sorted({check_n_phases(size) for size in sizes})
+        for size in (sizes[0], sizes[-1]):
+            if clone(self.estimator).set_params(n_phases=size)._family().n_phases != size:
+                raise ValueError("The estimator's shapes or mask fix its size: nothing to choose.")
+        return sizes
+
+
+def _describe(model: BatchEstimator) -> dict[str, Any]:
+    return {
+        "n_phases": model.n_phases,
+        "log_likelihood": model.log_likelihood_,
+        "n_parameters": model.n_parameters_,
+        **model._criteria(model.log_likelihood_, model._summaries[0].total_weight),
+        "converged": model.converged_,
+        "distribution": getattr(model, "distribution_", model.distributions_),
+    }

@@ -1,0 +1,64 @@
+import io
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+import skops.io
+from numpy.testing import assert_array_equal
+from sklearn.callback import ProgressBar
+from sklearn.utils.estimator_checks import check_estimator
+
+from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from sklph.model_selection import PhaseTypeIC
+
+ESTIMATORS = [CF1PhaseType, HyperErlang, HyperExponential, GeneralPhaseType]
+x = np.random.default_rng(0).gamma(2, size=300)
+
+
+# The checks' data has zeros, and 0/1 targets.
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "estimator",
+    [*(cls() for cls in ESTIMATORS), PhaseTypeIC(CF1PhaseType(random_state=0), (1, 2))],
+    ids=repr,
+)
+def test_check_estimator(estimator):
+    results = check_estimator(
+        estimator, expected_failed_checks={"check_fit1d": "1-D input is one variable."}
+    )
+    assert {r["check_name"] for r in results if r["status"] == "xfail"} == {"check_fit1d"}
+
+
+def through_joblib(model):
+    file = io.BytesIO()
+    joblib.dump(model, file)
+    return joblib.load(io.BytesIO(file.getvalue()))
+
+
+def through_skops(model):
+    data = skops.io.dumps(model)
+    needed = skops.io.get_untrusted_types(data=data)
+    assert all(name.startswith("sklph.") for name in needed)
+    return skops.io.loads(data, trusted=needed)
+
+
+@pytest.mark.parametrize("cls", ESTIMATORS)
+@pytest.mark.parametrize(
+    "store", [lambda model: pickle.loads(pickle.dumps(model)), through_joblib, through_skops]
+)
+def test_a_stored_fit_scores_and_resumes(cls, store):
+    model = cls(2, random_state=0).fit(x)
+    restored = store(model)
+    assert_array_equal(restored.score_samples(x), model.score_samples(x))
+    assert restored.partial_fit(2 * x).distribution_ == model.partial_fit(2 * x).distribution_
+
+
+def test_progress_is_shown_on_request(capsys):
+    CF1PhaseType(3, random_state=0).fit(x)
+    assert capsys.readouterr().out == ""
+    CF1PhaseType(3, verbose=1, random_state=0).fit(x)
+    assert "final: log-likelihood" in capsys.readouterr().out
+    for model in (CF1PhaseType(3), PhaseTypeIC(CF1PhaseType(), (1, 2))):
+        model.set_callbacks(ProgressBar()).fit(x)
+        assert "100%" in capsys.readouterr().out

@@ -1,0 +1,120 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+from oracles import precise_logs, random_distribution, seeds, van_loan
+
+from sklph import CF1, PhaseType
+from sklph._fitting.general import GeneralFamily
+from sklph._kernels.chain_models import CF1Model, GeneralModel
+from sklph._kernels.erlang import ErlangModel
+from sklph._kernels.hfib import log_terms
+from sklph._kernels.sample import Sample
+
+paths = pytest.mark.parametrize("ladder", [False, True, None])
+
+
+def random_rows(d, rng):
+    lower = np.append(0, d.rvs(4, rng))
+    return (
+        (np.sort(d.rvs(20, rng)), rng.uniform(0.5, 2, 20)),
+        (np.sort(d.rvs(5, rng)), rng.uniform(-0.2, 2, 5)),
+        (lower, lower + d.mean() * rng.uniform(0.05, 2, 5), rng.uniform(0.5, 2, 5)),
+    )
+
+
+@paths
+@pytest.mark.parametrize("decades", [1, 4])
+@given(seed=seeds)
+def test_cf1_statistics_match_van_loan(ladder, decades, seed):
+    rng = np.random.default_rng(seed)
+    d = random_distribution("cf1", rng, int(rng.integers(1, 12)), decades)
+    rows = random_rows(d, rng)
+    value, statistics = CF1Model(d.n_phases, ladder).e_step(Sample(*rows), np.r_[d.alpha, d.rates])
+    expected, starts, jumps, exits, times = van_loan(d, *rows)
+    assert value == pytest.approx(expected, rel=1e-9)
+    assert_allclose(statistics, np.r_[starts, jumps.sum(axis=1) + exits, times], rtol=1e-8)
+
+
+@paths
+@pytest.mark.parametrize("decades", [1, 3])
+@given(seed=seeds)
+def test_general_statistics_match_van_loan(ladder, decades, seed):
+    rng = np.random.default_rng(seed)
+    d = random_distribution("general", rng, decades=decades)
+    rows, allowed = random_rows(d, rng), d.subgenerator > 0
+    parameters = GeneralFamily(allowed).parameters(d)
+    value, statistics = GeneralModel(allowed, ladder).e_step(Sample(*rows), parameters)
+    expected, starts, jumps, exits, times = van_loan(d, *rows)
+    moves = np.column_stack([jumps, exits])
+    listed = moves[np.column_stack([allowed, np.ones(d.n_phases, bool)])]
+    assert value == pytest.approx(expected, rel=1e-9)
+    assert_allclose(statistics, np.r_[starts, listed, moves.sum(axis=1), times], rtol=1e-8)
+
+
+@given(seed=seeds)
+def test_erlang_statistics_match_van_loan(seed):
+    rng = np.random.default_rng(seed)
+    d = random_distribution("erlang", rng)
+    rows = random_rows(d, rng)
+    model = ErlangModel(len(d.shapes))
+    value, statistics = model.e_step(Sample(*rows), np.r_[d.weights, d.rates, d.shapes])
+    expected, starts, _, _, times = van_loan(d, *rows)
+    branch = np.repeat(np.arange(len(d.shapes)), d.shapes)
+    counts = np.bincount(branch, starts)
+    assert value == pytest.approx(expected, rel=1e-9)
+    assert_allclose(statistics, np.r_[counts, counts * d.shapes, np.bincount(branch, times)], 1e-8)
+
+
+def test_crowded_blocks_agree_with_single_rows():
+    rng = np.random.default_rng(0)
+    d = random_distribution("cf1", rng, 9, decades=2)
+    times, model, parameters = np.sort(d.rvs(3000, rng)), CF1Model(9), np.r_[d.alpha, d.rates]
+    value, statistics = model.e_step(Sample((times, np.ones(3000))), parameters)
+    alone = [model.e_step(Sample(([t], [1.0])), parameters) for t in times]
+    assert value == pytest.approx(sum(v for v, _ in alone), rel=1e-12)
+    assert_allclose(statistics, sum(s for _, s in alone), rtol=1e-11)
+
+
+@pytest.mark.parametrize("ladder", [True, None])
+@pytest.mark.parametrize(
+    "d",
+    [
+        CF1([0.3, 0.3, 0.4], [1e-6, 1, 1e7]),
+        PhaseType([1, 0], [[-1e6, 1e6], [1e6, -1e6 - 1e-6]], [0, 1e-6]),
+    ],
+)
+def test_a_slow_rate_survives_beside_a_fast_one(d, ladder):
+    times = np.array([1e-7, 1, 1e6, 3e7])
+    rows, ones = (times, np.ones(4)), np.ones(4)
+    sample = Sample(rows, rows, (0 * times, times, ones))
+    density, survival, head = log_terms(d.alpha, d.subgenerator, d.exit_rates, sample, ladder)
+    expected = [precise_logs(d, t) for t in times]
+    assert_allclose(np.column_stack([density, head, survival]), expected, rtol=0, atol=1e-11)
+
+
+def test_the_portable_loops_agree(tmp_path):
+    program = """
+import numpy as np
+from sklph._kernels.chain_models import CF1Model
+from sklph._kernels.erlang import ErlangModel
+from sklph._kernels.model import instruction_set
+from sklph._kernels.sample import Sample
+rows = (np.geomspace(0.01, 50, 333), np.ones(333))
+sample, alpha, rates = Sample(rows, rows), np.ones(11) / 11, np.geomspace(0.2, 90, 11)
+results = [CF1Model(11, ladder).e_step(sample, np.r_[alpha, rates]) for ladder in (False, True)]
+results.append(ErlangModel(11).e_step(sample, np.r_[alpha, rates, 1:12]))
+print(instruction_set(), *np.hstack([np.hstack(result) for result in results]))
+"""
+    default, portable = (
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"SKLPH_SIMD": choice}, cwd=tmp_path
+        ).split()
+        for choice in ("", "portable")
+    )
+    assert portable[0] == b"portable"
+    assert_allclose(np.array(portable[1:], float), np.array(default[1:], float), rtol=1e-12)

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from sklph.datasets import load_coal, load_danish, load_faithful, load_lung
+from sklph.model_selection import InSampleSplit, PhaseTypeIC, aic_scorer, bic_scorer
+
+erlang_3 = np.random.default_rng(0).gamma(3, size=3000)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_bic_finds_three_phases(n_jobs):
+    search = GridSearchCV(
+        CF1PhaseType(random_state=0),
+        {"n_phases": range(1, 7)},
+        scoring=bic_scorer,
+        cv=InSampleSplit(),
+        n_jobs=n_jobs,
+    ).fit(erlang_3)
+    assert search.best_params_ == {"n_phases": 3}
+    assert search.best_score_ == pytest.approx(-search.best_estimator_.bic(erlang_3))
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_reach_the_scorer():
+    weights = np.arange(3000) % 4
+    search = GridSearchCV(CF1PhaseType(), {"n_phases": [1]}, scoring=bic_scorer, cv=InSampleSplit())
+    search.fit(erlang_3, sample_weight=weights)
+    assert search.best_score_ == pytest.approx(
+        -search.best_estimator_.bic(erlang_3.repeat(weights))
+    )
+
+
+def test_held_out_scores_use_the_censored_likelihood():
+    X, expected = load_lung(), []
+    for train, test in KFold(3).split(X):
+        rate = X.event[train].sum() / X.duration[train].sum()
+        expected.append(np.mean(X.event[test] * np.log(rate) - rate * X.duration[test]))
+    assert_allclose(cross_val_score(CF1PhaseType(1, censoring="right"), X, cv=3), expected, 1e-6)
+
+
+def test_scorers_see_through_pipelines():
+    inner = PhaseTypeIC(CF1PhaseType(random_state=0), [2, 3])
+    pipeline = make_pipeline(FunctionTransformer(np.sqrt), "passthrough", inner).fit(erlang_3)
+    assert aic_scorer(pipeline, erlang_3) == -inner.best_estimator_.aic(np.sqrt(erlang_3))
+
+
+@pytest.mark.parametrize("family", [CF1PhaseType, HyperErlang, HyperExponential, GeneralPhaseType])
+def test_the_likelihood_never_falls_even_with_a_poor_search(family):
+    X = load_danish()
+    search = PhaseTypeIC(family(n_init=2, random_state=0), [6, 1, 2, 3, 4], "aic").fit(X)
+    results = search.results_
+    assert [d.n_phases for d in results.distribution] == [1, 2, 3, 4, 6]
+    assert (np.diff(results.log_likelihood) > -1e-8).all()
+    assert search.best_estimator_.aic(X) == pytest.approx(results.aic.min())
+
+
+@pytest.mark.parametrize(
+    ("search", "message"),
+    [
+        (PhaseTypeIC(CF1PhaseType(), 5), "must list sizes"),
+        (PhaseTypeIC(CF1PhaseType(), criterion="BIC"), "criterion"),
+        (PhaseTypeIC(HyperErlang(shapes=[1, 2])), "fix its size"),
+    ],
+)
+def test_bad_searches(search, message):
+    with pytest.raises(ValueError, match=message):
+        search.fit(erlang_3)
+
+
+def test_the_data_sets_are_whole():
+    loaders = (load_faithful, load_coal, load_danish, load_lung)
+    assert [load().shape for load in loaders] == [(272, 1), (190, 1), (2167, 1), (228, 2)]
+    assert load_lung().event.sum() == 165
