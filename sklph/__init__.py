@@ -3,6 +3,7 @@
 from .distributions import (
     CF1,
     ErlangMixture,
+    InhomogeneousPhaseType,
     PhaseType,
     convolve,
     match_moments,
@@ -10,7 +11,13 @@ from .distributions import (
     minimum,
     mixture,
 )
-from .estimators import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from .estimators import (
+    CF1PhaseType,
+    GeneralPhaseType,
+    HyperErlang,
+    HyperExponential,
+    OnlinePhaseType,
+)
 
 __version__ = "0.1.0"
 
@@ -21,6 +28,8 @@ __all__ = [
     "GeneralPhaseType",
     "HyperErlang",
     "HyperExponential",
+    "InhomogeneousPhaseType",
+    "OnlinePhaseType",
     "PhaseType",
     "convolve",
     "match_moments",

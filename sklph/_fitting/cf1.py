@@ -10,6 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from .._kernels.canonical import sorted_chain
 from .._kernels.chain_models import CF1Model
 from .._typing import Array
 from ..distributions import CF1, PhaseType
@@ -28,7 +29,7 @@ class CF1Family(Family):
         return CF1Model(self.n_phases)
 
     def distribution(self, parameters: Array) -> PhaseType:
-        return CF1(*np.split(parameters, 2))
+        return CF1(*sorted_chain(*np.split(parameters, 2)))
 
     def parameters(self, distribution: PhaseType) -> Array:
         chain = distribution.to_cf1()

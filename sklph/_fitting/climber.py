@@ -14,7 +14,7 @@ from .._typing import Array
 from .problem import Problem
 
 # Starting a thread takes about as long as this many iterations times parameters.
-_THREAD_COST = 1000
+_THREAD_COST = 2000
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Quadrature:
         # The shortest times matter only through their total weight: no rate is that fast.
         below = np.cumsum(self.weights)
         shortest, median = self.times[np.searchsorted(below, [1e-10, 0.5])]
-        times = np.maximum(self.times, max(shortest, 1e-50 * median))
+        times = np.maximum(self.times, max(shortest, 1e-50 * median, min(median, 1e-89)))
         return Summary.of(Observations(times, weights=self.weights), None)
 
     def divergence(self, distribution: PhaseType) -> float:

@@ -11,8 +11,13 @@ from .._typing import Array
 from .gauss import gauss_rule
 from .summary import Summary, Times
 
+_FEW_TIMES = 64  # so few are not worth binning
 _MOST_INTERVALS = 200  # more are merged with their neighbours, in a coarse sample
-_WIDEST_RANGE = 1e100
+_EXTREME = 1e90  # durations between this and its inverse keep all products within range
+
+
+class Uninformative(ValueError):
+    """The rows are valid, but their likelihood has no maximum."""
 
 
 class Problem:
@@ -26,13 +31,7 @@ class Problem:
             zeros = [0, summary.zero_bound, summary.zero_weight]
             self._intervals = np.vstack([zeros, summary.intervals])
         times, weights = self._stand_ins()
-        if times.max() > _WIDEST_RANGE * float(times.min()) or not (
-            1e-200 < times.min() <= times.max() < 1e200
-        ):
-            raise ValueError(
-                f"The durations run from {times.min():.3g} to {times.max():.3g}, which is beyond "
-                "what can be fitted. Look for placeholder values, or change the unit."
-            )
+        check_range(times.min(), times.max())
         self.scale = float(np.exp(np.average(np.log(times), weights=weights)))
         order = np.argsort(times, kind="stable")
         self.times = _shortened(times[order] / self.scale)
@@ -79,9 +78,11 @@ class Problem:
         shorten: Callable[[Any], Array] = np.asarray if bits is None else _shortened
 
         def points(part: Times) -> tuple[Array, Array]:
+            if len(part.times) == 0:
+                return part.times, part.weights
             times = shorten(part.times / self.scale)
             weights = shorten(part.weights / summary.total_weight)
-            if bits is None or len(times) <= 8:
+            if bits is None or len(times) <= _FEW_TIMES:
                 return times, weights
             return gauss_rule(times, weights, bits)
 
@@ -137,17 +138,25 @@ def _merge_intervals(intervals: Array, bits: int) -> Array:
     return np.array([*(np.bincount(cell, weights * end) / total for end in (lower, upper)), total])
 
 
+def check_range(shortest: float, longest: float) -> None:
+    if float(shortest) < 1 / _EXTREME or float(longest) > _EXTREME:
+        raise ValueError(
+            f"The durations run from {shortest:.3g} to {longest:.3g}, but a fit needs them between "
+            f"{1 / _EXTREME:.0e} and {_EXTREME:.0e}. Look for placeholders, or change the unit."
+        )
+
+
 def _check_informative(summary: Summary) -> None:
     """Refuse data whose likelihood keeps growing as all rates go to 0, or to infinity."""
     rows = f"{summary.n_rows:,} sample{'s' * (summary.n_rows > 1)}"
     if summary.total_weight == 0:
-        raise ValueError(
+        raise Uninformative(
             f"sample_weight is zero in all of the {rows}, from row 0 on. At least one weight "
             "must be positive."
         )
     ended = len(summary.exact.times) + len(summary.rounded.times)
     if ended + len(summary.intervals) + summary.zero_weight == 0:
-        raise ValueError(
+        raise Uninformative(
             f"X has no observed event: all of its {rows} are right-censored, so nothing tells "
             "when durations end. Check that 1 marks an observed event, or collect more data."
         )
@@ -157,10 +166,10 @@ def _check_informative(summary: Summary) -> None:
     )
     n_intervals = len(summary.rounded.times) + len(summary.intervals)
     if n_intervals == 0 and entered >= (1 - 1e-13) * (exact + survived) > 0:
-        raise ValueError(f"X has no time at risk: entry equals exit in all of its {rows}.")
+        raise Uninformative(f"X has no time at risk: entry equals exit in all of its {rows}.")
     if ended + len(summary.survived.times) + summary.intervals[:, 0].sum() == 0:
         state = "left-censored" if summary.smallest < np.inf else "zero"
-        raise ValueError(
+        raise Uninformative(
             f"X is {state} in all of its {rows}, from row 0 on. A fit needs at least one "
             "duration that is known to be positive."
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .buffer cimport Buffer
 from .model cimport Model
-from .sample cimport Rows
+from .sample cimport Points, Rows
 from .vector cimport clear, inline_exp, inline_log, largest
 
 
@@ -28,11 +28,13 @@ cdef extern from "erlang.h" nogil:
     )
 
 
-# lgamma writes to a global, so threads read this table instead.
+# Tables for the shapes that can be fitted.
 cdef double LOG_FACTORIALS[4096]
+cdef double RECIPROCALS[4096]
 cdef int _k
 for _k in range(4096):
     LOG_FACTORIALS[_k] = lgamma(_k + 1.0)
+    RECIPROCALS[_k] = 1.0 / max(_k, 1)
 
 
 cdef inline double log_factorial(int k) noexcept nogil:
@@ -115,6 +117,35 @@ def log_erlang_between(int shape, const double[::1] lower, const double[::1] wid
     return out.base
 
 
+cdef inline bint expect_one(
+    int n, const double* parameters, Points exact, double* statistics, double* value
+) noexcept nogil:
+    """The E-step for one exact time, as a stream gives them, without the logarithms that would
+    take most of its time. Returns False, for the general way to take over, if it needs them.
+    """
+    cdef double time = exact.times[0], density = 0, x, term
+    cdef int j, k
+    for j in range(n):
+        statistics[j] = 0
+        if parameters[j] > 0:
+            x, term = parameters[n + j] * time, parameters[j] * parameters[n + j]
+            if x > 600:
+                return False
+            for k in range(1, <int> parameters[2 * n + j]):
+                term *= x * RECIPROCALS[k]
+            statistics[j] = term * exp(-x)
+            density += statistics[j]
+    if not 1e-200 < density < 1e200:
+        return False
+    value[0] = exact.weights[0] * log(density)
+    x = exact.weights[0] / density
+    for j in range(n):
+        term = statistics[j] * x
+        statistics[j], statistics[2 * n + j] = term, term * time
+        statistics[n + j] = term * parameters[2 * n + j]
+    return True
+
+
 cdef class ErlangModel(Model):
     """Parameters: weights, rates, and the shapes as constants. Unused branches come last, with
     weight and shape 0.
@@ -139,6 +170,9 @@ cdef class ErlangModel(Model):
         cdef const double* shapes = parameters + 2 * n
         cdef Branches* b = &self.branches
         b.rates, b.counts, b.times = <double*> parameters + n, statistics, statistics + 2 * n
+        if rows.exact.size == 1 and rows.tails.size + rows.intervals.size == 0:
+            if expect_one(n, parameters, rows.exact, statistics, value):
+                return 0
         b.size = 0
         while b.size < n and shapes[b.size] > 0:
             j = b.size

@@ -19,36 +19,63 @@ typedef struct {
     const double *weights[3], *vectors[3];
 } Readouts;
 
+/* A bidiagonal chain of up to this many vecs is stepped in registers. A step is then bound by
+ * the latency of its arithmetic alone, and not by that of a store and a load too. */
+#define NARROW 4
+#define FOR_NARROW_CHAINS(p, function, ...)                                  \
+    if ((p)->n_arcs == 0)                                                    \
+        switch ((p)->width / LANES) {                                        \
+        case 1: function(1, __VA_ARGS__); return;                            \
+        case 2: function(2, __VA_ARGS__); return;                            \
+        case 3: function(3, __VA_ARGS__); return;                            \
+        case 4: function(4, __VA_ARGS__); return;                            \
+        }
+
+LOOP void raise_narrow(const int count, const Powers p)
+{
+    vec b[NARROW + 1] = {0};
+    for (int i = 0; i < count; i++) b[i] = AT(p.powers + i * LANES);
+    for (int u = 1; u < p.terms; u++)
+        for (int i = 0; i < count; i++) {
+            vec stayed = AT(p.stay + i * LANES) * b[i];
+            b[i] = AT(p.advance + i * LANES) * one_after(b[i], b[i + 1]) + stayed;
+            AT(p.powers + (u * count + i) * LANES) = b[i];
+        }
+}
+
 /* Fill in b_1 onwards from b_0. */
 LOOP void raise_powers_loop(const Powers *powers)
 {
-    const Powers copy = *powers, *p = &copy; /* which the stores below cannot alias */
-    const int width = p->width;
-    const double *restrict stay = p->stay, *restrict advance = p->advance;
-    for (int u = 1; u < p->terms; u++) {
-        const double *restrict last = p->powers + (ptrdiff_t)(u - 1) * width;
-        double *restrict next = p->powers + (ptrdiff_t)u * width;
+    const Powers p = *powers; /* a copy, which the stores below cannot alias */
+    FOR_NARROW_CHAINS(&p, raise_narrow, p)
+    for (int u = 1; u < p.terms; u++) {
+        double *next = p.powers + (ptrdiff_t)u * p.width;
+        const double *last = next - p.width;
         /* Shuffles, because a load that straddles two recent stores stalls the processor. */
         vec here = AT(last), zero = {0};
         int i = 0;
-        for (; i + LANES < width; i += LANES) {
+        for (; i + LANES < p.width; i += LANES) {
             vec ahead = AT(last + i + LANES);
-            AT(next + i) = AT(stay + i) * here + AT(advance + i) * one_after(here, ahead);
+            AT(next + i) = AT(p.stay + i) * here + AT(p.advance + i) * one_after(here, ahead);
             here = ahead;
         }
-        AT(next + i) = AT(stay + i) * here + AT(advance + i) * one_after(here, zero);
-        for (int a = 0; a < p->n_arcs; a++)
-            next[p->sources[a]] += p->jump[a] * last[p->targets[a]];
+        AT(next + i) = AT(p.stay + i) * here + AT(p.advance + i) * one_after(here, zero);
+        for (int a = 0; a < p.n_arcs; a++) next[p.sources[a]] += p.jump[a] * last[p.targets[a]];
     }
 }
 DISPATCH(raise_powers, (const Powers *p), (p))
 
-/* out[u] = row . b_u */
-LOOP void project_loop(const Powers *p, const double *restrict row, double *restrict out)
+/* out[u] = row . b_u. `terms` is a multiple of 4. */
+LOOP void project_loop(const Powers *powers, const double *restrict row, double *restrict out)
 {
-    const int width = p->width & -LANES;
-    for (int u = 0; u < p->terms; u++)
-        out[u] = inline_dot(width, row, p->powers + (ptrdiff_t)u * width);
+    const Powers p = *powers;
+    for (ptrdiff_t u = 0; u < p.terms; u += 4) {
+        vec sums[4] = {0};
+        for (int i = 0; i < p.width; i += LANES)
+            for (int k = 0; k < 4; k++)
+                sums[k] += AT(row + i) * AT(p.powers + (u + k) * p.width + i);
+        for (int k = 0; k < 4; k++) out[u + k] = sum_lanes(sums[k]);
+    }
 }
 DISPATCH(project, (const Powers *p, const double *row, double *out), (p, row, out))
 
@@ -66,6 +93,34 @@ LOOP void combine_loop(const Powers *p, const double *restrict weights, double *
 }
 DISPATCH(combine, (const Powers *p, const double *weights, double *out), (p, weights, out))
 
+LOOP vec read_at(const Readouts *r, int u, int i)
+{
+    return r->weights[0][u] * AT(r->vectors[0] + i) + r->weights[1][u] * AT(r->vectors[1] + i)
+           + r->weights[2][u] * AT(r->vectors[2] + i);
+}
+
+LOOP void pull_narrow(const int count, const Powers p, const Readouts r, double *work)
+{
+    vec c[NARROW] = {0}, by_stay[NARROW] = {0}, by_advance[NARROW] = {0};
+    for (int u = p.terms - 1; u >= 0; u--) {
+        vec behind = {0};
+        for (int i = 0; i < count; i++) {
+            const double *b = p.powers + (u * count + i) * LANES;
+            vec advanced = c[i] * AT(p.advance + i * LANES);
+            by_stay[i] += c[i] * AT(b);
+            by_advance[i] += c[i] * AT(b + 1);
+            c[i] = read_at(&r, u, i * LANES) + c[i] * AT(p.stay + i * LANES)
+                   + one_before(behind, advanced);
+            behind = advanced;
+        }
+    }
+    for (int i = 0; i < count; i++) {
+        AT(work + i * LANES) = c[i];
+        AT(work + (2 * count + i) * LANES) = by_stay[i];
+        AT(work + (3 * count + i) * LANES) = by_advance[i];
+    }
+}
+
 /* The backward recursion c_u = c_(u+1) P + (adjoint of b_u), which sums the derivatives by P.
  * `work` starts as 4 * width + n_arcs zeros, and ends as c_0, scratch, and the derivatives by
  * `stay`, `advance` and `jump`. */
@@ -73,6 +128,7 @@ LOOP void pull_powers_loop(const Powers *powers, const Readouts *readouts, doubl
 {
     const Powers p = *powers;
     const Readouts r = *readouts;
+    FOR_NARROW_CHAINS(&p, pull_narrow, p, r, work)
     double *later = work, *current = later + p.width, *by_stay = current + p.width;
     double *by_advance = by_stay + p.width, *by_jump = by_advance + p.width;
     for (int u = p.terms - 1; u >= 0; u--) {

@@ -38,6 +38,13 @@ typedef double vec, unaligned_vec;
 /* Points that a polynomial loop takes at once: enough to hide the latency of an FMA. */
 #define BATCH (4 * LANES)
 
+/* A short loop that GCC would otherwise unroll into scalar code before it can vectorise it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define EACH(k, count) _Pragma("GCC unroll 1") for (int k = 0; k < (count); k++)
+#else
+#define EACH(k, count) for (int k = 0; k < (count); k++)
+#endif
+
 #define LN2_HIGH 6.93147180369123816490e-01
 #define LN2_LOW 1.90821492927058770002e-10
 

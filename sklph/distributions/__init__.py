@@ -3,12 +3,14 @@
 from ._algebra import convolve, maximum, minimum, mixture
 from ._cf1 import CF1
 from ._erlang_mixture import ErlangMixture
+from ._inhomogeneous import InhomogeneousPhaseType
 from ._moments import match_moments
 from ._phase_type import PhaseType
 
 __all__ = [
     "CF1",
     "ErlangMixture",
+    "InhomogeneousPhaseType",
     "PhaseType",
     "convolve",
     "match_moments",

@@ -53,7 +53,7 @@ def mixture(distributions: Sequence[PhaseType], weights: ArrayLike | None = None
     >>> mixture([CF1([1], [1]), CF1([1], [2])], [0.5, 0.5]).mean()
     0.75
     """
-    count = len(_checked(distributions))
+    count = len(check_distributions(distributions))
     shares = as_probabilities(np.full(count, 1 / count) if weights is None else weights, "weights")
     if len(shares) != count:
         raise ValueError(f"There are {len(shares)} weights for {count} distributions.")
@@ -71,7 +71,7 @@ def mixture(distributions: Sequence[PhaseType], weights: ArrayLike | None = None
     return PhaseType(joined("alpha", shares), matrix, joined("exit_rates", ones))
 
 
-def _checked(distributions: Sequence[PhaseType]) -> Sequence[PhaseType]:
+def check_distributions(distributions: Sequence[PhaseType]) -> Sequence[PhaseType]:
     if len(distributions) == 0:
         raise ValueError("At least one distribution is needed.")
     for d in distributions:
@@ -86,7 +86,7 @@ def _checked(distributions: Sequence[PhaseType]) -> Sequence[PhaseType]:
 def _fold(
     operation: Callable[[PhaseType, PhaseType], PhaseType], distributions: Sequence[PhaseType]
 ) -> PhaseType:
-    return reduce(operation, _checked(distributions))
+    return reduce(operation, check_distributions(distributions))
 
 
 def _sum(a: PhaseType, b: PhaseType) -> PhaseType:

@@ -1,5 +1,6 @@
 """The scikit-learn face: parameters, validation and fitted attributes."""
 
 from ._families import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from ._online import OnlinePhaseType
 
-__all__ = ["CF1PhaseType", "GeneralPhaseType", "HyperErlang", "HyperExponential"]
+__all__ = ["CF1PhaseType", "GeneralPhaseType", "HyperErlang", "HyperExponential", "OnlinePhaseType"]

@@ -146,10 +146,11 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         elif y is not None and _marks_events(y):
             warn(f"y holds only 0 and 1, but y is ignored. If it marks events, call {call}.")
 
-    def _warn_of_zeros(self, bound: float) -> None:
+    def _warn_of_zeros(self, bound: float | None) -> None:
+        value = "" if bound is None else f"{bound:.6g}, "
         warn(
             "X has durations of exactly 0, which would make the likelihood unbounded. They count "
-            f"as left-censored at {bound:.6g}, half the smallest positive duration. If the data "
+            f"as left-censored at {value}half the smallest positive duration. If the data "
             "is rounded, set resolution."
         )
 

@@ -11,6 +11,7 @@ from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import as_generator, check_integer, check_number, check_option
+from .._fitting.caveats import extrapolations
 from .._fitting.density import Quadrature
 from .._fitting.family import Family
 from .._fitting.fit import Fit, Progress, Settings, fit
@@ -257,15 +258,8 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
         bounds = [summary.zero_bound for summary in summaries if summary.zero_weight]
         if bounds and not warned:
             self._warn_of_zeros(float(np.min(bounds)))
-        entered = summaries[0].entered
-        if entered.weights.sum() > (1 - 1e-9) * summaries[0].total_weight:
-            first = entered.times[0]
-            if self.distribution_.sf(first) < 0.01:
-                warn(
-                    f"The fit puts over 99% of its mass before the earliest entry, {first:.6g}, "
-                    "where the data says nothing. Rely on what is conditional on survival, such "
-                    f"as distribution_.residual({first:.6g}) and the hazard, and not on its mean."
-                )
+        for caveat in extrapolations(summaries[0], fits[0].distribution):
+            warn(caveat)
         if not self.converged_:
             warn(
                 f"The fit did not converge in {self.max_iter:,} iterations. Raise max_iter or tol.",

@@ -103,6 +103,12 @@ def test_a_fit_that_is_mostly_before_the_first_entry_warns():
         CF1PhaseType(1, truncation="left").fit([[101, 100], [103, 100.5]])
 
 
+def test_a_fit_with_a_share_that_never_ends_warns():
+    X = [[0.5, 1], [1, 1], [1.5, 1], [2, 1], [50, 0], [50, 0]]
+    with pytest.warns(UserWarning, match="hold up to 50, but its mean"):
+        CF1PhaseType(3, censoring="right", random_state=0).fit(X)
+
+
 def test_resolution_is_interval_censoring_and_weights_make_a_histogram():
     x = np.rint(np.random.default_rng(3).gamma(1.5, 2, 500))
     values, counts = np.unique(x, return_counts=True)
@@ -139,7 +145,7 @@ def test_real_data_reaches_the_peers(model, load, best_peer):
 
 @families
 @pytest.mark.parametrize(
-    "x", [[3.0], [2.0] * 50, [*np.linspace(1, 2, 200), 1.5e8], [1e-40, 1, 1e40], [1e-150] * 2]
+    "x", [[3.0], [2.0] * 50, [*np.linspace(1, 2, 200), 1.5e8], [1e-40, 1, 1e40], [1e-80, 1e80]]
 )
 def test_degenerate_data_gives_a_finite_fit(family, x):
     model = family(random_state=0).fit(x)

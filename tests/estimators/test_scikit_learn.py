@@ -9,10 +9,10 @@ from numpy.testing import assert_array_equal
 from sklearn.callback import ProgressBar
 from sklearn.utils.estimator_checks import check_estimator
 
-from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential, OnlinePhaseType
 from sklph.model_selection import PhaseTypeIC
 
-ESTIMATORS = [CF1PhaseType, HyperErlang, HyperExponential, GeneralPhaseType]
+ESTIMATORS = [CF1PhaseType, HyperErlang, HyperExponential, GeneralPhaseType, OnlinePhaseType]
 x = np.random.default_rng(0).gamma(2, size=300)
 
 

@@ -3,11 +3,16 @@
 import mpmath as mp
 import numpy as np
 from hypothesis import strategies as st
-from scipy.linalg import expm
+from scipy import linalg
 
 from sklph import CF1, ErlangMixture, PhaseType
 
 seeds = st.integers(0, 2**31)
+
+
+def expm(matrix):
+    """SciPy's shortcut for triangular matrices loses digits when two rates nearly coincide."""
+    return linalg.expm(linalg.block_diag(matrix, [[0, 1], [1, 0]]))[:-2, :-2]
 
 
 def random_distribution(kind, rng, n=None, decades=1.0):

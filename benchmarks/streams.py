@@ -1,0 +1,118 @@
+"""OnlinePhaseType: accuracy, false alarms, delay, speed and memory, beside river's ADWIN."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+from common import describe_machine, rough, show, timed
+from scipy import stats
+
+import sklph
+from sklph import OnlinePhaseType
+from sklph.datasets import load_coal
+
+try:
+    from river.drift import ADWIN
+except ImportError:
+    ADWIN = None
+    print("river is not installed: ADWIN's columns stay empty.")
+
+BATCH = {
+    "cf1": sklph.CF1PhaseType,
+    "hyper_erlang": sklph.HyperErlang,
+    "hyper_exponential": sklph.HyperExponential,
+    "general": sklph.GeneralPhaseType,
+}
+LAWS = {
+    "exponential": stats.expon(),
+    "Erlang-4": stats.gamma(4, scale=0.25),
+    "lognormal(1)": stats.lognorm(1),
+    "lognormal(2)": stats.lognorm(2),
+    "Weibull(0.6)": stats.weibull_min(0.6),
+    "Weibull(4)": stats.weibull_min(4),
+}
+CHANGES = {
+    "mean doubles": stats.expon(scale=2),
+    "mean halves": stats.expon(scale=0.5),
+    "to Erlang-4": LAWS["Erlang-4"],
+}
+
+
+def accuracy(family, law, seed):
+    train, test = law.rvs((2, 10**5), random_state=seed)
+    online = OnlinePhaseType(family=family, detect_changes=False, random_state=seed).fit(train)
+    return BATCH[family](5, random_state=seed).fit(train).score(test) - online.score(test)
+
+
+def false_alarms(law, run_length):
+    """The number of alarms, over the number that the run length allows."""
+    model = OnlinePhaseType(family="hyper_erlang", mean_run_length=run_length, random_state=0)
+    return len(model.fit(law.rvs(50 * run_length, random_state=0)).alarms_) / 50
+
+
+def adwin_alarms(x):
+    detector, alarms = ADWIN(), []
+    for position, value in enumerate(x):
+        detector.update(value)
+        if detector.drift_detected:
+            alarms.append(position)
+    return alarms
+
+
+def delays(after, seed, before=2000):
+    rng = np.random.default_rng(seed)
+    x = np.concatenate([rng.exponential(size=before), after.rvs(1000, random_state=rng)])
+    found = [OnlinePhaseType(random_state=seed).fit(x).alarms_]
+    found += [adwin_alarms(x.tolist())] if ADWIN else []
+    return [min((a - before + 1 for a in each if a >= before), default=np.inf) for each in found]
+
+
+def speed(size):
+    x = LAWS["lognormal(1)"].rvs(size, random_state=0)
+    row = {"rows": size}
+    for family in BATCH:
+        _, seconds = timed(lambda f=family: OnlinePhaseType(family=f, random_state=0).fit(x), 3)
+        row[family] = rough(size / seconds)
+    if ADWIN:
+        values = x.tolist()
+        row["ADWIN"] = rough(size / timed(lambda: adwin_alarms(values), 3)[1])
+    return row
+
+
+def memory():
+    model, rng = OnlinePhaseType(family="hyper_erlang", random_state=0), np.random.default_rng(0)
+    tracemalloc.start()
+    for chunk in range(1, 1001):
+        model.partial_fit(rng.lognormal(size=10**4))
+        if chunk in (10, 100, 1000):
+            yield {"rows": chunk * 10**4, "kilobytes": tracemalloc.get_traced_memory()[0] // 1000}
+    tracemalloc.stop()
+
+
+def main():
+    describe_machine()
+    show("Rows a second, 5 phases, detection on", [speed(10**5), speed(10**6)])
+    rows = [
+        {"law": name, **{f: round(max(accuracy(f, law, s) for s in range(3)), 4) for f in BATCH}}
+        for name, law in LAWS.items()
+    ]
+    show("Held-out mean log-likelihood below the batch fit's, 1e5 rows, worst of 3 seeds", rows)
+    rows = [
+        {"law": name, **{str(n): false_alarms(law, n) for n in (1000, 100_000)}}
+        for name, law in LAWS.items()
+    ]
+    show("False alarms over the set rate, by mean run length", rows)
+    rows = []
+    for name, law in CHANGES.items():
+        medians = np.median([delays(law, seed) for seed in range(51)], axis=0)
+        rows.append({"change": name, **dict(zip(("sklph", "ADWIN"), medians, strict=False))})
+    show("Median delay in rows; inf if missed for 1,000 rows", rows)
+    show("Memory held", list(memory()))
+    with warnings.catch_warnings(action="ignore"):  # of its one zero
+        for n in (1, 2):
+            model = OnlinePhaseType(n, warmup=30, random_state=0).fit(load_coal())
+            print(f"coal, {n} phases: change points {model.change_points_}, alarms {model.alarms_}")
+
+
+if __name__ == "__main__":
+    main()

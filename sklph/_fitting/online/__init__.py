@@ -1,0 +1,6 @@
+"""Fitting a stream. An estimator keeps these objects, so they are part of the pickle format.
+
+A stream's rows are a matrix with the columns below. Exact zeros are still (0, 0) in it.
+"""
+
+LOWER, UPPER, ENTRY, WEIGHT = range(4)

@@ -1,0 +1,71 @@
+"""A phase-type distribution that changes at fixed times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_generator, as_numbers, check_number, refuse_entries
+from .._typing import Array, Seed
+from ._algebra import check_distributions
+from ._phase_type import PhaseType
+
+
+class InhomogeneousPhaseType:
+    """An arrival process whose gaps follow one distribution after another.
+
+    The rate of arrival at any moment is the hazard of the distribution then in force, at the time
+    since the last arrival. With one phase each, this is a piecewise-constant Poisson process.
+
+    Parameters
+    ----------
+    distributions : sequence of PhaseType
+    change_times : array-like of shape (len(distributions) - 1,)
+        When each distribution gives way to the next. The first is in force from time 0, and the
+        last for ever.
+
+    Examples
+    --------
+    >>> from sklph import CF1, InhomogeneousPhaseType
+    >>> process = InhomogeneousPhaseType([CF1([1], [2]), CF1([1], [10])], change_times=[100])
+    >>> process.at(150).mean()
+    0.1
+    """
+
+    def __init__(self, distributions: Sequence[PhaseType], change_times: ArrayLike = ()) -> None:
+        self.distributions = tuple(check_distributions(distributions))
+        times = self.change_times = as_numbers(change_times, "change_times").copy()
+        if times.shape != (len(distributions) - 1,):
+            raise ValueError(
+                f"{len(distributions)} distributions need {len(distributions) - 1} change times; "
+                f"got {times.size}."
+            )
+        faulty = ~np.isfinite(times) | (np.diff(times, prepend=0) < 0)
+        refuse_entries(faulty, times, "change_times", "they must be finite and ascend from 0")
+
+    def __repr__(self) -> str:
+        return f"<InhomogeneousPhaseType with {len(self.distributions)} segments>"
+
+    def at(self, time: float) -> PhaseType:
+        """The distribution in force at this time."""
+        time = check_number(time, "time", allow_zero=True)
+        return self.distributions[np.searchsorted(self.change_times, time, side="right")]
+
+    def sample_arrivals(self, until: float, random_state: Seed = None) -> Array:
+        """One random sequence of arrival times, from 0 to `until`."""
+        until, rng = check_number(until, "until", allow_zero=True), as_generator(random_state)
+        bounds = np.minimum([0, *self.change_times, until], until)
+        arrivals = [np.zeros(1)]
+        for model, start, end in zip(self.distributions, bounds, bounds[1:], strict=False):
+            if start == end:
+                continue
+            last = arrivals[-1][-1]
+            first = model.residual(start - last) if last < start else model
+            times = start + first.rvs(1, rng)
+            while times[0] < end:
+                arrivals.append(times[times < end])
+                if times[-1] >= end:
+                    break
+                count = int(min(1.1 * (end - times[-1]) / model.mean() + 20, 1e6))
+                times = times[-1] + np.cumsum(model.rvs(count, rng))
+        return np.concatenate(arrivals)[1:]
