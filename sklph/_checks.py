@@ -1,11 +1,15 @@
 """Argument checks shared by the whole package. Each error names the value at fault."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sklearn
 
 from ._typing import Array, Seed
 
@@ -86,3 +90,12 @@ def as_generator(random_state: Seed) -> np.random.Generator:
         source = np.random if random_state is None else random_state
         return np.random.default_rng(source.randint(2**31 - 1, size=4))
     return np.random.default_rng(check_integer(random_state, "random_state", least=0))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package and scikit-learn."""
+    ours = (str(Path(__file__).parent), str(Path(sklearn.__file__).parent))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

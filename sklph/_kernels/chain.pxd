@@ -1,6 +1,7 @@
 cimport cython
 
 from .buffer cimport Buffer
+from .gth cimport Band
 
 
 # One number for each entry of (alpha, T, xi): its value, or a derivative with respect to it.
@@ -20,6 +21,7 @@ cdef class Chain:
     cdef Entries value, slope
     cdef double* occupancy  # alpha (-T)^-1, the mean time in each phase
     cdef double* occupancy_slope
+    cdef Band band  # the factors of -T, if there are arcs
     cdef Buffer storage, factors
 
     cdef void clear_slopes(self) noexcept nogil

@@ -50,9 +50,10 @@ cdef class Chain:
         for i in range(self.n_arcs):
             matrix[self.sources[i] * n + self.targets[i]] = self.value.arcs[i]
         copy(n, self.value.exits, matrix + n * n)
-        eliminate(n, matrix, matrix + n * n)
+        self.band = Band(n, n, n, matrix)
+        eliminate(&self.band, matrix + n * n, 0, n)
         copy(n, self.value.alpha, self.occupancy)
-        solve_left(n, matrix, self.occupancy)
+        solve_left(&self.band, self.occupancy)
         return 0
 
     cdef void pull_occupancy(self) noexcept nogil:
@@ -64,7 +65,7 @@ cdef class Chain:
                 pulled[i] += self.value.links[i] * pulled[i + 1]
                 pulled[i] /= self.value.diagonal[i]
         else:
-            solve_right(self.n, self.factors.data, pulled)
+            solve_right(&self.band, pulled)
         axpy(self.n, 1, pulled, self.slope.alpha)
         for i in range(self.n):
             self.slope.diagonal[i] += self.occupancy[i] * pulled[i]

@@ -1,20 +1,16 @@
 """What all estimators share: reading X, scoring it, and never being left half fitted."""
 
-import inspect
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import sklearn
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks import as_generator, check_integer
+from .._checks import as_generator, check_integer, warn
 from .._fitting.observations import Layout, Observations, is_binary
 from .._fitting.table import Table
 from .._typing import Array, Seed
@@ -192,15 +188,6 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 def one_or_each(values: list[Any]) -> Any:
     """A fitted attribute: the value itself for one variable, a list for several."""
     return values[0] if len(values) == 1 else values
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package and scikit-learn."""
-    ours = (str(Path(__file__).parents[1]), str(Path(sklearn.__file__).parent))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def _marks_events(y: Any) -> bool:

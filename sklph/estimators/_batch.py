@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import as_generator, check_integer, check_number, check_option
+from .._checks import as_generator, check_integer, check_number, check_option, warn
 from .._fitting.caveats import extrapolations
 from .._fitting.density import Quadrature
 from .._fitting.family import Family
@@ -20,7 +20,7 @@ from .._fitting.partitions import digest
 from .._fitting.summary import Summary
 from .._typing import Seed
 from ..distributions import PhaseType
-from ._base import DurationEstimator, one_or_each, warn
+from ._base import DurationEstimator, one_or_each
 
 # `partial_fit` searches afresh once the data has grown by this factor since the last search, or
 # its mean log-likelihood has moved by this much: either may have brought a better optimum.

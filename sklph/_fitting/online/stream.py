@@ -76,7 +76,7 @@ class Stream:
         return twin
 
     def take(self, rows: Array, policy: Policy) -> Array:
-        """Learn the rows. Returns their log-likelihoods on arrival; NaN where there was no model."""
+        """Learn the rows. Returns their log-likelihoods on arrival: NaN before the first model."""
         scores, done = np.full(len(rows), np.nan), 0
         while done < len(rows):
             part = rows[done : done + self.next_stop - self.position]

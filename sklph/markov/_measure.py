@@ -1,0 +1,191 @@
+"""The four measures of a Markov reward model (Okamura, Zheng and Dohi), with exact derivatives."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_option, warn
+from .._typing import Array, Seed
+from ._jets import Jet, Key, add, keys_up_to, product
+from ._reward import Reward, arc_rewards
+from ._states import state_vector
+from ._uncertainty import Propagated, Sampled, read_covariance, read_draws
+
+if TYPE_CHECKING:
+    from ._chain import CTMC
+
+
+class Measure:
+    """An expected reward, as `CTMC.measure` returns it. Each result is computed when first used.
+
+    It is one number, unless it is over several times or over all states. Each result then gains
+    a leading axis with those labels.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> from sklph.markov import CTMC, Reward
+    >>> mttf, mttr = sympy.symbols("mttf mttr")
+    >>> chain = CTMC.from_transitions(
+    ...     [("up", "down", 1 / mttf), ("down", "up", 1 / mttr)], params={"mttf": 9, "mttr": 1}
+    ... )
+    >>> availability = chain.measure(Reward({"up": 1}))
+    >>> availability.gradient.round(6).to_dict()
+    {'mttf': 0.01, 'mttr': -0.09}
+    >>> round(availability.propagate({"mttr": 0.25}).mean, 5)
+    0.90225
+    """
+
+    def __init__(self, chain: CTMC, reward: Reward | None, kind: str, t: Array | None) -> None:
+        check_option(kind, "kind", ("steady", "average", "instant", "cumulative"))
+        if (t is None) != (kind in ("steady", "average")):
+            need = "needs a time t" if t is None else "is a long-run measure, and takes no t"
+            raise ValueError(f"kind={kind!r} {need}.")
+        self._chain, self._kind, self._t = chain, kind, t
+        self._index = None if t is None or t.ndim == 0 else pd.Index(t, name="time")
+        self._state_rewards, self._arc_rewards = None, []
+        if reward is None:
+            if self._index is not None:
+                raise ValueError("A measure over all states takes one time t.")
+            self._index = chain.states
+            return
+        if not isinstance(reward, Reward):
+            raise TypeError(f"Expected a Reward, not {type(reward).__name__}: use Reward(states=...).")
+        earned = {} if reward.states is None else reward.states
+        self._state_rewards = state_vector(chain.states, earned, "State rewards")
+        if reward.transitions is not None:
+            parts = arc_rewards(reward.transitions, chain._arcs, chain.states)
+            if kind in ("average", "cumulative"):
+                self._arc_rewards = parts
+            elif reward.states is None:
+                raise ValueError(
+                    f"kind={kind!r} leaves out transition rewards: use 'average' or 'cumulative'."
+                )
+        self._rewards(chain, [()])  # so that a faulty reward fails here
+
+    @cached_property
+    def value(self) -> Any:
+        """The measure at the parameters' values."""
+        return self._shaped(self._jet(self._chain, [()])[()])
+
+    @cached_property
+    def gradient(self) -> Any:
+        """The derivative by each parameter."""
+        names = list(self._chain.params)
+        jet = self._jet(self._chain, keys_up_to(1, names))
+        matrix = np.reshape([jet[name,] for name in names], (len(names), len(jet[()]))).T
+        if self._index is None:
+            return pd.Series(matrix[0], names)
+        return pd.DataFrame(matrix, self._index, names)
+
+    @cached_property
+    def hessian(self) -> pd.DataFrame:
+        """The second derivatives, by each pair of parameters."""
+        names = list(self._chain.params)
+        hessians = self._expansion(names)[2]
+        if self._index is None:
+            return pd.DataFrame(hessians[0], names, names)
+        rows = pd.MultiIndex.from_product([self._index.to_flat_index(), names])
+        return pd.DataFrame(hessians.reshape(len(rows), len(names)), rows, names)
+
+    def elasticities(self) -> pd.DataFrame:
+        """The percent change of the measure for one percent of each parameter, largest first."""
+        if self._index is not None:
+            raise ValueError("Elasticities rank one number: give a reward and at most one time.")
+        table = pd.DataFrame({"value": pd.Series(self._chain.params), "derivative": self.gradient})
+        table["elasticity"] = table.value * table.derivative / self.value
+        return table.sort_values("elasticity", key=abs, ascending=False).rename_axis("parameter")
+
+    def propagate(self, uncertainty: Mapping[Any, Any] | pd.Series | pd.DataFrame) -> Propagated:
+        """The measure's mean and variance under uncertain parameters, by Taylor expansion.
+
+        Parameters
+        ----------
+        uncertainty : dict, Series or DataFrame
+            The variance (or `Estimate`) of each independent parameter, or a covariance matrix.
+            The means are the chain's `params`, and parameters left out are certain.
+        """
+        names, covariance = read_covariance(uncertainty, self._chain)
+        value, gradients, hessians = self._expansion(names)
+        shift = np.einsum("kij,ij->k", hessians, covariance) / 2
+        first_order = np.einsum("ki,ij,kj->k", gradients, covariance, gradients)
+        variance = first_order - shift**2  # the paper's equation 6, with the squares cancelled
+        if (variance < -1e-24 * value**2).any():
+            warn(
+                "The second-order variance is negative: the parameters are too uncertain for a "
+                "Taylor expansion. Use first_order_variance, or the method sample."
+            )
+        return Propagated(*map(self._shaped, (value + shift, variance, first_order, value)))
+
+    def sample(
+        self,
+        params: Mapping[Any, Any] | pd.DataFrame,
+        n_samples: int = 1000,
+        random_state: Seed = None,
+    ) -> Sampled:
+        """The measure's distribution under uncertain parameters, by solving the chain many times.
+
+        Parameters
+        ----------
+        params : dict or DataFrame
+            A frozen SciPy distribution for each independent parameter; or draws, such as those of
+            a posterior, with a column for each parameter.
+        n_samples : int, default=1000
+            How many draws to take from distributions. All rows of a DataFrame are used.
+        random_state : int, RandomState or Generator, default=None
+        """
+        draws = read_draws(params, n_samples, random_state)
+        self._chain.with_params(dict.fromkeys(draws.columns, 0) | self._chain.params)
+        rows = []
+        for label, draw in zip(draws.index, draws.to_dict("records"), strict=True):
+            try:
+                rows.append(self._jet(self._chain.with_params(draw), [()])[()])
+            except ValueError as error:
+                raise ValueError(f"In draw {label}, {draw}: {error}") from None
+        values = pd.DataFrame(np.array(rows), draws.index, self._index)
+        return Sampled(values[0].rename("value") if self._index is None else values, draws)
+
+    def __repr__(self) -> str:
+        value = f"{self.value:.6g}" if self._index is None else f"{len(self._index):,} values"
+        return f"<Measure ({self._kind}): {value}>"
+
+    def _shaped(self, values: Array) -> Any:
+        return float(values[0]) if self._index is None else pd.Series(values, self._index)
+
+    def _expansion(self, names: list[str]) -> tuple[Array, Array, Array]:
+        """The values, gradients and Hessians, with the measure's own axis first."""
+        jet = self._jet(self._chain, keys_up_to(2, names))
+        size, count = len(jet[()]), len(names)
+        gradients = np.reshape([jet[name,] for name in names], (count, size))
+        pairs = [jet[min(a, b), max(a, b)] for a in names for b in names]
+        return jet[()], gradients.T, np.reshape(pairs, (count, count, size)).T
+
+    def _jet(self, chain: CTMC, keys: list[Key]) -> Jet:
+        if self._t is None:
+            rows = {key: row[None] for key, row in chain._steady(keys).items()}
+        else:
+            rows = chain._evolve(keys, self._t, self._kind == "cumulative")
+        if self._state_rewards is None:
+            return {key: row[0] for key, row in rows.items()}
+        return product(rows, self._rewards(chain, keys), keys)
+
+    def _rewards(self, chain: CTMC, keys: list[Key]) -> Jet:
+        """The reward per unit of time in each state, with that of the jumps out of it."""
+        assert self._state_rewards is not None
+        jet, arcs = self._state_rewards.jet(chain.params, keys), chain._arcs
+        for part in self._arc_rewards:
+            flows = product(
+                arcs.rates.jet(chain.params, keys), part.jet(chain.params, keys), keys, operator.mul
+            )
+            by_state = {k: np.bincount(arcs.sources, v, chain.n_states) for k, v in flows.items()}
+            jet = add(jet, by_state)
+        if not np.isfinite(jet[()]).all():
+            state = np.argmin(np.isfinite(jet[()]))
+            raise ValueError(f"The reward in {chain._label(state)!r} is {jet[()][state]}.")
+        return jet

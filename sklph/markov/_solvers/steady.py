@@ -1,0 +1,79 @@
+"""The long-run distribution and its derivatives, class by class."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..._typing import Array
+from ...distributions._structure import reachable
+from .._jets import Jet, Key, product_term
+from .generator import Generator
+from .linear import Options, System
+
+
+class LongRun:
+    """A chain's closed classes, and the passing states that lead to them."""
+
+    def __init__(self, generator: Generator, entered: Array, options: Options) -> None:
+        """`entered` marks the states that the chain may start in."""
+        count, self.labels = connected_components(generator.incoming, connection="strong")
+        is_open = np.zeros(count, dtype=bool)
+        used = np.ones(len(generator), dtype=bool)
+        if count > 1:
+            arcs = generator.incoming.tocoo()
+            is_open[self.labels[arcs.col[self.labels[arcs.col] != self.labels[arcs.row]]]] = True
+            used = reachable(generator.incoming.T, entered)
+        self.generator, self.used = generator, used
+        self.closed = used & ~is_open[self.labels]
+        self.n_classes = len(np.unique(self.labels[self.closed]))
+
+        self.passing = np.flatnonzero(used & ~self.closed)
+        if self.n_classes > 1 and len(self.passing):
+            leak = generator.rates_into(self.closed)[self.passing]
+            self.passage = System(generator.among(self.passing), leak, options)
+        shared = np.flatnonzero(self.closed & (np.bincount(self.labels)[self.labels] > 1))
+        shared = shared[np.argsort(self.labels[shared], kind="stable")]
+        groups = np.split(shared, np.flatnonzero(np.diff(self.labels[shared])) + 1)
+        self.classes = [(s, System(generator.among(s), None, options)) for s in groups if len(s)]
+        self.within = self.closed.astype(float)  # the distribution given the class
+        for states, system in self.classes:
+            self.within[states] = system.stationary
+
+    def distribution(self, generators: Jet, initial: Jet, keys: list[Key]) -> Jet:
+        """Differentiating x Q = 0 gives x' Q + x Q' = 0: the same system with a new supply."""
+        self._check_smooth(generators)
+        masses, result = self._masses(generators, initial, keys), Jet()
+        for key in keys:
+            x = self.within * masses[key][self.labels]
+            supply = product_term(result, generators, key)
+            if not isinstance(supply, int):
+                for states, system in self.classes:
+                    x[states] += system.solve(supply[states])
+            result[key] = x
+        return result
+
+    def _masses(self, generators: Jet, initial: Jet, keys: list[Key]) -> Jet:
+        """The probability of ending in each class."""
+        n_labels, zeros = self.labels.max() + 1, np.zeros(len(self.labels))
+        if self.n_classes == 1:
+            return {key: np.full(n_labels, float(not key)) for key in keys}
+        times, masses = Jet(), Jet()  # spent in the passing states
+        for key in keys:
+            start, time = initial.get(key, zeros), zeros.copy()
+            if len(self.passing):
+                supply = start + product_term(times, generators, key)
+                time[self.passing] = self.passage.solve(supply[self.passing])
+            times[key] = time
+            inflow = (start + product_term(times, generators, key)) * self.closed
+            masses[key] = np.bincount(self.labels, inflow, n_labels)
+        return masses
+
+    def _check_smooth(self, generators: Jet) -> None:
+        for key, derivative in generators.items():
+            if key:
+                arcs = derivative.incoming.tocoo()
+                escapes = self.closed[arcs.col] & (self.labels[arcs.col] != self.labels[arcs.row])
+                if (escapes | (self.used[arcs.col] & ~self.used[arcs.row])).any():
+                    raise ValueError(
+                        f"A rate that depends on {key[0]!r} is 0, and raising it would change which "
+                        "states the chain ends in. Give it a positive value to get derivatives."
+                    )
