@@ -22,7 +22,6 @@ _SHARES = np.pi / 8 * np.cosh(_STEPS) * _PLACES * _PLACES[::-1]
 
 _PANEL_ERROR = 1e-12
 _MASS_ERROR = 1e-4
-_TAIL = 1e-15  # the probability that is left out at the long end
 _MOST_PANELS = 100_000
 
 
@@ -33,8 +32,8 @@ class Quadrature:
     log_density: Array
 
     @classmethod
-    def of(cls, density: Any) -> "Quadrature":
-        """`density` is a frozen distribution or a function of time."""
+    def of(cls, density: Any, tail: float = 1e-15) -> "Quadrature":
+        """`density` is a frozen distribution or a function. The last `tail` of it is left out."""
         if hasattr(density, "pdf"):
             function, edges = _vectorised(density.pdf), _edges_from_quantiles(density)
         elif callable(density) and not hasattr(density, "pmf"):
@@ -55,7 +54,7 @@ class Quadrature:
             )
         beyond = np.cumsum(weights[::-1])[::-1] / mass
         _check_mean(times * weights, beyond)
-        kept = (beyond > _TAIL) & (weights > 1e-30)
+        kept = (beyond > tail) & (weights > 1e-30)
         return cls(times[kept], weights[kept] / weights[kept].sum(), np.log(values[kept] / mass))
 
     def summary(self) -> Summary:
@@ -91,7 +90,7 @@ def _vectorised(density: Callable[..., Any]) -> Callable[[Array], Array]:
     return many
 
 
-def _edges_from_quantiles(distribution: Any) -> Array:
+def check_positive(distribution: Any) -> None:
     below_zero = float(distribution.cdf(0))
     if np.isnan(below_zero):
         raise ValueError("The distribution's cdf is NaN: check its parameters.")
@@ -100,6 +99,10 @@ def _edges_from_quantiles(distribution: Any) -> Array:
             f"The distribution has mass {below_zero:.3g} below zero, but durations are positive. "
             "Truncate it at 0, as scipy.stats.truncnorm does."
         )
+
+
+def _edges_from_quantiles(distribution: Any) -> Array:
+    check_positive(distribution)
     quantile = getattr(distribution, "ppf", None) or distribution.icdf
     tails = 10.0 ** -np.arange(1, 10, 2)
     marks = np.append(quantile(np.concatenate([tails, [0.5], 1 - tails])), distribution.support())
@@ -143,7 +146,7 @@ def _integrate(density: Callable[[Array], Array], edges: Array) -> tuple[Array, 
 def _check_mean(moments: Array, beyond: Array) -> None:
     """A finite mean shows as a share of it that shrinks along the tail."""
     near, far = (moments[(beyond < top) & (beyond >= top / 1e3)].sum() for top in (1e-9, 1e-12))
-    if far > 0.9 * near and far > 1e-3 * moments[beyond > _TAIL].sum():
+    if far > 0.9 * near and far > 1e-3 * moments[beyond > 1e-15].sum():
         raise ValueError(
             "The density has no finite mean, so every phase-type distribution is infinitely far "
             "from it. Truncate its tail."

@@ -5,12 +5,15 @@ from ._measure import Measure
 from ._reward import Reward
 from ._solvers import ConvergenceError
 from ._uncertainty import Estimate, Propagated, Sampled, from_durations, from_range
+from .petri import NetResult, PetriNet
 
 __all__ = [
     "CTMC",
     "ConvergenceError",
     "Estimate",
     "Measure",
+    "NetResult",
+    "PetriNet",
     "Propagated",
     "Reward",
     "Sampled",

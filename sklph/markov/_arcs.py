@@ -25,7 +25,7 @@ class Arcs:
     targets: Array
     rates: Parametric
     events: Array | None = None  # for each arc, an index into `event_names`, or one beyond
-    event_names: tuple[str, ...] = ()
+    event_names: tuple[str | None, ...] = ()
 
     @classmethod
     def sorted(
@@ -46,8 +46,11 @@ class Arcs:
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
     def matrix(self, values: Array) -> Any:
-        n = len(self.starts) - 1
-        return sparse.csr_array((values, self.targets, self.starts), shape=(n, n))
+        """A view of the arcs. It is read-only, or SciPy would sort and merge them in place."""
+        n, views = len(self.starts) - 1, [v.view() for v in (values, self.targets, self.starts)]
+        for view in views:
+            view.flags.writeable = False
+        return sparse.csr_array(tuple(views), shape=(n, n))
 
 
 def from_transitions(transitions: Any, states: Iterable[Any] | None) -> tuple[Arcs, pd.Index]:

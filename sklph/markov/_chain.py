@@ -216,7 +216,7 @@ class CTMC:
             None measures the probability of, or the time in, every state.
         kind : {"steady", "average", "instant", "cumulative"}, default="steady"
             "steady" and "instant" are the state reward in the long run and at time `t`. "average"
-            and "cumulative" add transition rewards: per unit of time in the long run, and up to `t`.
+            and "cumulative" add transition rewards: as a long-run rate, and summed up to `t`.
         t : float or array-like, default=None
         """
         return Measure(self, reward, kind, None if t is None else check_times(t, "t"))
@@ -294,11 +294,11 @@ def check_times(times: ArrayLike, name: str) -> Array:
 def _read_initial(initial: Any, states: pd.Index) -> Parametric:
     if initial is None:
         return Parametric(np.eye(1, len(states))[0])
-    is_label = isinstance(initial, Hashable) and not callable(initial) and np.ndim(initial) == 0
-    if is_label or is_state(states, initial):
+    is_label = isinstance(initial, Hashable) and not callable(initial)
+    if is_label and isinstance(initial, tuple) and len(initial) == len(states):
+        is_label = is_state(states, initial)  # or else a vector
+    if is_label:
         initial = {initial: 1}
-    elif isinstance(initial, tuple) and len(initial) != len(states):
-        locate(states, [initial], "initial")
     return state_vector(states, initial, "initial")
 
 

@@ -39,7 +39,10 @@ def product_term(
 
 
 def product(
-    left: Jet, right: Jet, keys: Iterable[Key], multiply: Callable[[Any, Any], Any] = operator.matmul
+    left: Jet,
+    right: Jet,
+    keys: Iterable[Key],
+    multiply: Callable[[Any, Any], Any] = operator.matmul,
 ) -> Jet:
     terms = {key: product_term(left, right, key, multiply) for key in keys}
     return {key: term for key, term in terms.items() if not isinstance(term, int)}

@@ -56,7 +56,9 @@ class Measure:
             self._index = chain.states
             return
         if not isinstance(reward, Reward):
-            raise TypeError(f"Expected a Reward, not {type(reward).__name__}: use Reward(states=...).")
+            raise TypeError(
+                f"Expected a Reward, not {type(reward).__name__}: use Reward(states=...)."
+            )
         earned = {} if reward.states is None else reward.states
         self._state_rewards = state_vector(chain.states, earned, "State rewards")
         if reward.transitions is not None:

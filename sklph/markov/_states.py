@@ -35,8 +35,7 @@ def locate(states: pd.Index, labels: Iterable[Any], name: str) -> Array:
 
 
 def is_state(states: pd.Index, value: Any) -> bool:
-    whole = not isinstance(states, pd.MultiIndex) or np.shape(value) == (states.nlevels,)
-    return isinstance(value, Hashable) and whole and value in states
+    return isinstance(value, Hashable) and value in set(states)
 
 
 def labelled(states: pd.Index) -> Iterator[Any]:

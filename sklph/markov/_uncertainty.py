@@ -143,7 +143,11 @@ def read_covariance(uncertainty: Any, chain: CTMC) -> tuple[list[str], Array]:
             names.append(name := str(key))
             variances.append(value.variance if isinstance(value, Estimate) else value)
             own = chain.params.get(name)
-            if isinstance(value, Estimate) and own is not None and not np.isclose(value.mean, own, atol=0):
+            if (
+                isinstance(value, Estimate)
+                and own is not None
+                and not np.isclose(value.mean, own, atol=0)
+            ):
                 raise ValueError(f"{name!r} has the mean {value.mean}, but the chain has {own}.")
         matrix = np.diag(as_numbers(variances, "The variances", ndim=1))
     else:
@@ -152,7 +156,11 @@ def read_covariance(uncertainty: Any, chain: CTMC) -> tuple[list[str], Array]:
 
     def refuse(faulty: Array, rule: str) -> None:
         for i, j in np.argwhere(faulty):
-            what = f"variance of {names[i]!r}" if i == j else f"covariance of {names[i]!r} and {names[j]!r}"
+            what = (
+                f"variance of {names[i]!r}"
+                if i == j
+                else f"covariance of {names[i]!r} and {names[j]!r}"
+            )
             raise ValueError(f"The {what} is {matrix[i, j]:.6g}, but {rule}.")
 
     rule = "the covariance must be positive semi-definite"
@@ -176,7 +184,9 @@ def read_draws(params: Any, n_samples: int, random_state: Seed) -> pd.DataFrame:
         for name, law in params.items():
             if not hasattr(law, "rvs"):
                 raise TypeError(f"{name!r} needs a frozen SciPy distribution; got {law!r}.")
-        params = pd.DataFrame({n: law.rvs(size=count, random_state=rng) for n, law in params.items()})
+        params = pd.DataFrame(
+            {n: law.rvs(size=count, random_state=rng) for n, law in params.items()}
+        )
     if params.empty:
         raise ValueError("There are no draws of any parameter.")
     return params.rename(columns=str)

@@ -110,7 +110,9 @@ def test_every_way_of_writing_a_chain():
     x = sympy.Symbol("x")
     for chain in (
         CTMC.from_transitions(table[["rate", "target", "source"]], {"down": 1}),
-        CTMC.from_transitions([("up", "up", 9), ("up", "down", 0.5), ("up", "down", 0.5), UP_DOWN[1]], "down"),
+        CTMC.from_transitions(
+            [("up", "up", 9), ("up", "down", 0.5), ("up", "down", 0.5), UP_DOWN[1]], "down"
+        ),
         CTMC(matrix, pd.Series({"down": 1.0})),
         CTMC(sympy.Matrix([[-x, x], [3, -3]]), [0, 1], ["up", "down"], params={x: 1}),
     ):
@@ -153,7 +155,10 @@ def test_the_time_to_failure_of_a_repairable_pair():
         (lambda: CTMC.from_transitions([(0, np.nan, 1)]), "missing state"),
         (lambda: CTMC.from_transitions([(0, 1, "1/a")]), "never evaluated"),
         (lambda: CTMC.from_transitions([(0, 1, sympy.Symbol("a"))]), "'a' .* has no value"),
-        (lambda: CTMC.from_transitions([(0, 1, 1 / sympy.Symbol("a"))], 0, {"a": 0}), "from 0 to 1"),
+        (
+            lambda: CTMC.from_transitions([(0, 1, 1 / sympy.Symbol("a"))], 0, {"a": 0}),
+            "from 0 to 1",
+        ),
         (lambda: CTMC.from_transitions(UP_DOWN).transient([1, -2]), r"times\[1\] is -2"),
         (lambda: CTMC.from_transitions(UP_DOWN).transient(np.inf), "steady state"),
         (lambda: CTMC.from_transitions(UP_DOWN).time_to("up"), "may start in 'up'"),

@@ -12,9 +12,30 @@ from sklph.markov._solvers import transient
 
 # From the closed form at 40 digits: plug-in value, d_a, d_s, d_aa, d_as, d_ss.
 MM1K = {
-    0.1: [0.111111111111, -0.0123456790123, 0.123456790123, 0.00274348422497, -0.0150891632373, 0.0274348422497],
-    0.5: [0.999989986415, -0.999894857306, 1.99978971461, 1.99884342932, -2.99779200133, 3.99579428804],
-    0.9: [6.41988797906, -26.2446025677, 29.1606695197, 119.548024413, -106.586535669, 89.2688145575],
+    0.1: [
+        0.111111111111,
+        -0.0123456790123,
+        0.123456790123,
+        0.00274348422497,
+        -0.0150891632373,
+        0.0274348422497,
+    ],
+    0.5: [
+        0.999989986415,
+        -0.999894857306,
+        1.99978971461,
+        1.99884342932,
+        -2.99779200133,
+        3.99579428804,
+    ],
+    0.9: [
+        6.41988797906,
+        -26.2446025677,
+        29.1606695197,
+        119.548024413,
+        -106.586535669,
+        89.2688145575,
+    ],
 }
 # (arrival rate, sample size): the paper's mean and variance.
 MM1K_MOMENTS = {
@@ -36,7 +57,9 @@ JOBS = Reward(states=lambda jobs: jobs)
 def assert_matches(measure, expression, point, rtol=1e-9):
     names = [a, b]
     assert measure.value == pytest.approx(float(expression.evalf(30, point)), rel=rtol)
-    assert_allclose(measure.gradient, [float(expression.diff(x).evalf(30, point)) for x in names], rtol)
+    assert_allclose(
+        measure.gradient, [float(expression.diff(x).evalf(30, point)) for x in names], rtol
+    )
     second = [[float(expression.diff(x, y).evalf(30, point)) for y in names] for x in names]
     assert_allclose(measure.hessian, second, rtol)
 
@@ -56,7 +79,9 @@ def test_the_papers_queue(rate, n):
 
 
 def two_states(failure, repair):
-    chain = CTMC.from_transitions([("up", "down", a), ("down", "up", b)], "up", {a: failure, b: repair})
+    chain = CTMC.from_transitions(
+        [("up", "down", a), ("down", "up", b)], "up", {a: failure, b: repair}
+    )
     down = a / (a + b) * (1 - sympy.exp(-(a + b) * t))
     return chain, down, a / (a + b) * t - down / (a + b)
 
@@ -211,13 +236,19 @@ def correlated(matrix, names="as"):
         (lambda c: c.measure(Reward({3: np.nan})), "reward in 3 is nan"),
         (lambda c: c.measure(Reward({3: b})), "'b' .* has no value"),
         (lambda c: c.measure(Reward([1, 2])), "each of the 21 states"),
-        (lambda c: c.measure(Reward(transitions={(0, 2): 1}), "average"), "no transition from 0 to 2"),
+        (
+            lambda c: c.measure(Reward(transitions={(0, 2): 1}), "average"),
+            "no transition from 0 to 2",
+        ),
         (lambda c: c.measure(Reward(transitions={(0, 1): 1})), "use 'average'"),
         (lambda c: c.measure(JOBS).propagate({"x": 1}), "'x' is not among"),
         (lambda c: c.measure(JOBS).sample({"x": stats.norm()}), "'x' is not among"),
         (lambda c: c.measure(JOBS).propagate({"a": -1}), "variance of 'a' is -1"),
         (lambda c: c.measure(JOBS).propagate({"a": Estimate(3, 1)}), "the chain has 2"),
-        (lambda c: c.measure(JOBS).propagate(correlated([[1, 2], [2, 1]])), "'a' and 's' .* semi-def"),
+        (
+            lambda c: c.measure(JOBS).propagate(correlated([[1, 2], [2, 1]])),
+            "'a' and 's' .* semi-def",
+        ),
         (lambda c: c.measure(JOBS).propagate(correlated([[1, 0], [0.5, 1]])), "symmetric"),
         (lambda c: two_states(0, 1)[0].measure().gradient, "depends on 'a' is 0"),
     ],

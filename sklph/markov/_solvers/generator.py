@@ -47,7 +47,7 @@ class Generator:
         return Inflows(self.incoming, self.outflow)
 
     def among(self, states: Array) -> "Generator":
-        """The part for some states, in ascending order. Arcs that leave it still count as outflow."""
+        """The part for some ascending states. Arcs that leave it still count as outflow."""
         if len(states) == len(self):
             return self
         return Generator(self.incoming[states][:, states], self.outflow[states])

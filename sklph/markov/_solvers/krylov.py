@@ -74,7 +74,9 @@ def _step(resolvent: Any, shift: float, x: Array, length: float, n_blocks: int) 
             small[:m, :m] = (np.eye(m) - np.linalg.inv(hessenberg[:m, :m])) * (length / shift)
             with np.errstate(all="ignore"):  # A small basis may be unstable.
                 both = norm * linalg.expm(small)[:m, [0, m]].T @ basis[:m]
-                change, size = (np.abs(v).reshape(2, n_blocks, -1).sum(2) for v in (both - last, both))
+                change, size = (
+                    np.abs(v).reshape(2, n_blocks, -1).sum(2) for v in (both - last, both)
+                )
             if exhausted or (change <= _TOLERANCE * (size + 1e-4 * size.max())).all():
                 return both * [[1], [length]] if np.isfinite(both).all() else None
             last = both

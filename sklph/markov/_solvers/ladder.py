@@ -39,7 +39,9 @@ class Ladder:
         """The weighted sums of exp(Q t) and of its integral, over ascending times."""
         spans, n = times * self.rate, len(self.identity)
         levels = range(max(np.frexp(spans[-1])[1], 0))
-        rungs = [(matrix[()], sums[()]) for _, (matrix, sums) in zip(levels, self.rungs(), strict=False)]
+        rungs = [
+            (matrix[()], sums[()]) for _, (matrix, sums) in zip(levels, self.rungs(), strict=False)
+        ]
         terms = poisson_table(np.ones(1))[0].shape[1]
         powers = np.array([power[()] for power in self._powers({(): self.identity}, terms)])
 
@@ -47,7 +49,7 @@ class Ladder:
             """The two sums side by side, for spans below 2**level."""
             if level == 0:
                 factors = [weights @ table for table in poisson_table(spans)]
-                return np.hstack(np.tensordot(factors, powers[: len(factors[0])], 1))
+                return np.hstack([np.tensordot(f, powers[: len(f)], 1) for f in factors])
             half, (matrix, integral) = 2.0 ** (level - 1), rungs[level - 1]
             cut, result = np.searchsorted(spans, half), np.zeros((n, 2 * n))
             if cut > 0:

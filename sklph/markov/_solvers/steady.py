@@ -74,6 +74,6 @@ class LongRun:
                 escapes = self.closed[arcs.col] & (self.labels[arcs.col] != self.labels[arcs.row])
                 if (escapes | (self.used[arcs.col] & ~self.used[arcs.row])).any():
                     raise ValueError(
-                        f"A rate that depends on {key[0]!r} is 0, and raising it would change which "
-                        "states the chain ends in. Give it a positive value to get derivatives."
+                        f"A rate that depends on {key[0]!r} is 0, and raising it would change "
+                        "which states the chain ends in. Make it positive to get derivatives."
                     )

@@ -1,0 +1,79 @@
+"""The set of a net's markings, packed into 64-bit words and numbered through a hash table."""
+
+cimport cython
+from libc.stdint cimport int64_t, uint64_t
+
+import numpy as np
+
+
+@cython.final
+cdef class Markings:
+    """Markings in the order of their discovery. Each place has as many bits as it has needed."""
+
+    def __init__(self, const int64_t[::1] initial):
+        self.n_places, self.size = len(initial), 0
+        self.widths = np.array([max(int(k).bit_length(), 1) for k in initial], dtype=np.intc)
+        self.repack(np.asarray(initial)[None], 1024)
+
+    def tokens(self, Py_ssize_t first, Py_ssize_t last):
+        """The markings from `first` up to `last`: a row for each place, in the narrowest dtype."""
+        cdef Py_ssize_t i, p
+        cdef int64_t[::1] row = np.empty(last - first, dtype=np.int64)
+        dtype = np.min_scalar_type(-(2 ** int(np.max(self.widths))))
+        result = np.empty((self.n_places, last - first), dtype=dtype)
+        for p in range(self.n_places):
+            for i in range(first, last):
+                row[i - first] = self.get(&self.keys[i, 0], p)
+            result[p] = row.base
+        return result
+
+    cdef int make_room(self, Py_ssize_t count, int place) except -1:
+        """Make sure that `count` more markings fit, and widen `place` unless it is -1."""
+        cdef Py_ssize_t capacity = self.keys.shape[0]
+        while capacity < self.size + count:
+            capacity *= 2
+        tokens = self.tokens(0, self.size).T
+        if place >= 0:
+            self.widths[place] += 1 + self.widths[place] // 8
+        return self.repack(tokens, capacity)
+
+    cdef int repack(self, tokens, Py_ssize_t capacity) except -1:
+        cdef Py_ssize_t i, p
+        cdef int word = 0, used = 0
+        self.words, self.shifts = np.empty((2, self.n_places), dtype=np.intc)
+        for p in range(self.n_places):
+            if used + self.widths[p] > 64:
+                word, used = word + 1, 0
+            self.words[p], self.shifts[p] = word, used
+            used += self.widths[p]
+        keys = np.zeros((capacity, word + 1), dtype=np.uint64)
+        for p in range(self.n_places):
+            column = tokens[:, p].astype(np.uint64) << np.uint64(self.shifts[p])
+            keys[: len(tokens), self.words[p]] |= column
+        self.keys, self.size = keys, 0
+        self.table = np.full(2 * capacity, -1, dtype=np.intc)
+        for i in range(len(tokens)):
+            self.number_of(&self.keys[i, 0])
+        return 0
+
+    cdef int number_of(self, const uint64_t* key) noexcept nogil:
+        """The marking's number. A new marking gets the next one; there must be room."""
+        cdef Py_ssize_t w, n_words = self.keys.shape[1]
+        cdef uint64_t slot = 0, mask = self.table.shape[0] - 1
+        for w in range(n_words):
+            slot = (slot ^ key[w]) * 0x9E3779B97F4A7C15ULL
+            slot = (slot ^ slot >> 32) * 0xD6E8FEB86659FD93ULL
+            slot ^= slot >> 32
+        slot &= mask
+        while self.table[slot] >= 0:
+            for w in range(n_words):
+                if self.keys[self.table[slot], w] != key[w]:
+                    break
+            else:
+                return self.table[slot]
+            slot = (slot + 1) & mask
+        for w in range(n_words):
+            self.keys[self.size, w] = key[w]
+        self.table[slot] = self.size
+        self.size += 1
+        return self.table[slot]

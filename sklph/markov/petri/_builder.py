@@ -1,0 +1,157 @@
+"""Declaring a net's places and transitions."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, Self, TypedDict, Unpack
+
+from ..._checks import check_integer, check_number, check_option
+from ..._kernels.simulator import POLICIES
+from .._parametric import is_symbolic
+from ._definition import Definition, Transition
+from ._delays import Delay
+from ._dot import Dot, to_dot
+
+_MOST_TRANSITIONS = 2**16 - 1  # an arc names its transition in 16 bits
+_MOST_TOKENS = 2**31
+
+
+class Wiring(TypedDict, total=False):
+    inputs: Mapping[str, int] | None
+    outputs: Mapping[str, int] | None
+    inhibitors: Mapping[str, int] | None
+    guard: Callable[..., Any] | None
+
+
+class NetBuilder:
+    """Every change replaces the definition, so what was computed from the old one is seen to be."""
+
+    def __init__(self) -> None:
+        self._net = Definition({}, ())
+
+    def place(self, name: str, tokens: int = 0) -> Self:
+        """Add a place, with its initial number of tokens."""
+        self._check_name(name, "place", self._net.places)
+        places = {**self._net.places, name: _check_tokens(tokens, f"The tokens of {name!r}", 0)}
+        self._net = Definition(places, self._net.transitions)
+        return self
+
+    def exponential(self, name: str, rate: Any, **wiring: Unpack[Wiring]) -> Self:
+        """Add a transition with an exponential delay.
+
+        Parameters
+        ----------
+        name : str
+        rate : float, SymPy expression or callable
+            A function gets the marking, as in ``lambda m: 0.01 * m["up"]``. A rate of 0 disables
+            the transition.
+        **wiring
+            ``inputs``, ``outputs`` and ``inhibitors`` map places to numbers of tokens. The
+            transition is enabled while it has all its inputs, fewer tokens than each inhibitor
+            says, and the consent of ``guard``, a function of the marking.
+        """
+        if not (callable(rate) or (is_symbolic(rate) and rate.free_symbols)):
+            rate = check_number(
+                float(rate) if is_symbolic(rate) else rate, f"The rate of {name!r}", allow_zero=True
+            )
+        return self._add(name, wiring, rate=rate)
+
+    def immediate(
+        self, name: str, weight: Any = 1, priority: int = 0, **wiring: Unpack[Wiring]
+    ) -> Self:
+        """Add a transition that fires at once, before any timed one.
+
+        Parameters
+        ----------
+        name : str
+        weight : float or callable, default=1
+            Among the enabled ones of the highest priority, one fires in proportion to its weight.
+        priority : int, default=0
+        **wiring
+            As for `exponential`.
+        """
+        if is_symbolic(weight) or not callable(weight):
+            weight = check_number(weight, f"The weight of {name!r}", allow_zero=True)
+        if not isinstance(priority, Integral):
+            raise ValueError(f"The priority of {name!r} must be an integer; got {priority!r}.")
+        return self._add(name, wiring, rate=weight, priority=int(priority))
+
+    def general(self, name: str, delay: Any, policy: str = "prd", **wiring: Unpack[Wiring]) -> Self:
+        """Add a transition with a delay of any distribution.
+
+        Parameters
+        ----------
+        name : str
+        delay : frozen SciPy distribution, sklph distribution or fitted estimator
+            An estimator's distribution is taken as it is now.
+        policy : {"prd", "prs", "pri"}, default="prd"
+            What the transition does when it is enabled again after being disabled: start afresh,
+            resume, or start again with the same delay.
+        **wiring
+            As for `exponential`.
+        """
+        check_option(policy, "policy", POLICIES)
+        # Transitions with the same law share its fits.
+        known = (each for each in self._net.delays.values() if each.law is delay)
+        return self._add(
+            name, wiring, delay=next(known, None) or Delay.of(delay, name), policy=policy
+        )
+
+    def deterministic(
+        self, name: str, delay: float, policy: str = "prd", **wiring: Unpack[Wiring]
+    ) -> Self:
+        """Add a transition with a fixed delay. Other arguments are as for `general`."""
+        check_option(policy, "policy", POLICIES)
+        fixed = Delay(check_number(delay, f"The delay of {name!r}"))
+        # Starting again with the same delay is starting afresh.
+        return self._add(name, wiring, delay=fixed, policy="prd" if policy == "pri" else policy)
+
+    def to_dot(self) -> Dot:
+        """The net in Graphviz's DOT language, as a string that a notebook draws."""
+        return to_dot(self._net)
+
+    def _repr_svg_(self) -> str | None:
+        return self.to_dot()._repr_svg_()
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self._net.places)} places and {len(self._net.transitions)} transitions"
+        return f"<{type(self).__name__} with {sizes}>"
+
+    def _add(self, name: str, wiring: Wiring, **timing: Any) -> Self:
+        self._check_name(name, "transition", [t.name for t in self._net.transitions])
+        if len(self._net.transitions) == _MOST_TRANSITIONS:
+            raise ValueError(f"A net has at most {_MOST_TRANSITIONS:,} transitions.")
+        for unknown in wiring.keys() - Wiring.__annotations__.keys():
+            raise TypeError(
+                f"Unknown argument {unknown!r}: use {', '.join(Wiring.__annotations__)}."
+            )
+        guard = wiring.get("guard")
+        if not (guard is None or callable(guard)):
+            raise TypeError(f"The guard of {name!r} must be a function of the marking.")
+        inputs, outputs, inhibitors = (
+            self._check_arcs(wiring.get(kind), f"{kind} of {name!r}")
+            for kind in ("inputs", "outputs", "inhibitors")
+        )
+        transition = Transition(name, inputs, outputs, inhibitors, guard, **timing)
+        self._net = Definition(self._net.places, (*self._net.transitions, transition))
+        return self
+
+    def _check_arcs(self, arcs: Any, whose: str) -> dict[str, int]:
+        if not (arcs is None or isinstance(arcs, Mapping)):
+            raise TypeError(f"The {whose} must map places to tokens, as {{'up': 1}}; got {arcs!r}.")
+        for place in arcs or {}:
+            if place not in self._net.places:
+                raise ValueError(f"The {whose} name the unknown place {place!r}. Add it first.")
+        return {p: _check_tokens(k, f"In the {whose}, {p!r}", 1) for p, k in (arcs or {}).items()}
+
+    @staticmethod
+    def _check_name(name: Any, kind: str, taken: Any) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"The name of a {kind} must be a string; got {name!r}.")
+        if name in taken:
+            raise ValueError(f"Duplicate name: the net already has a {kind} {name!r}.")
+
+
+def _check_tokens(count: Any, name: str, least: int) -> int:
+    if check_integer(count, name, least) > _MOST_TOKENS:
+        raise ValueError(f"{name} must be at most {_MOST_TOKENS:,}; got {count:,}.")
+    return int(count)

@@ -1,0 +1,96 @@
+"""A clock's delay, in the form that each solver needs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._fitting.cf1 import CF1Family
+from ..._fitting.density import Quadrature, check_positive
+from ..._fitting.fit import Settings, fit
+from ..._fitting.gauss import gauss_rule
+from ..._typing import Array
+from ...distributions import CF1, ErlangMixture, PhaseType
+
+
+@dataclass(frozen=True)
+class Delay:
+    law: Any  # a distribution, or a float for a fixed time
+    _fits: dict[int, tuple[PhaseType, float]] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, law: Any, name: str) -> "Delay":
+        """From a frozen distribution, or from a fitted estimator, Pipeline or search."""
+        while hasattr(law, "best_estimator_") or hasattr(law, "steps"):
+            law = law.best_estimator_ if hasattr(law, "best_estimator_") else law[-1]
+        if hasattr(law, "get_params"):
+            if not hasattr(law, "distributions_"):
+                raise ValueError(f"The estimator for {name!r} is not a fitted sklph estimator.")
+            law = law.distribution_
+        frozen = all(hasattr(law, method) for method in ("pdf", "sf", "rvs")) and not callable(law)
+        if not frozen:
+            raise TypeError(
+                f"The delay of {name!r} must be a frozen continuous SciPy distribution, an sklph "
+                f"distribution or a fitted estimator; got {law!r}."
+            )
+        try:
+            check_positive(law)
+        except ValueError as error:
+            raise ValueError(f"In the delay of {name!r}: {error}") from None
+        return cls(law)
+
+    @property
+    def is_fixed(self) -> bool:
+        return isinstance(self.law, float)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        if self.is_fixed:
+            return np.full(size, self.law)
+        return np.maximum(self.law.rvs(size=size, random_state=rng), 0)
+
+    def phase_type(self, n_phases: int) -> tuple[PhaseType, float]:
+        """An approximation and its Kullback-Leibler divergence, which is inf for a fixed time."""
+        if self.is_fixed:
+            return ErlangMixture([1], [n_phases], [n_phases / self.law]), np.inf
+        if isinstance(self.law, PhaseType):
+            return self.law, 0.0
+        if (shape := self._erlang_shape()) and shape <= n_phases:
+            return ErlangMixture([1], [shape], [shape / self.law.mean()]), 0.0
+        if n_phases not in self._fits:
+            quadrature = Quadrature.of(self.law)
+            family, rng = CF1Family(n_phases), np.random.default_rng(0)
+            best = fit(family, quadrature.summary(), Settings(), rng).distribution.to_cf1()
+            # Entries that climbing has all but closed would each cost arcs in the expansion.
+            chain = CF1(best.alpha * (best.alpha > 1e-13), best.rates)
+            self._fits[n_phases] = chain, quadrature.divergence(chain)
+        return self._fits[n_phases]
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Ascending times and weights that integrate smooth functions against the delay."""
+        if self.is_fixed:
+            return np.array([self.law]), np.ones(1)
+        rule = Quadrature.of(self.law, tail=0)
+        thin = np.minimum(np.cumsum(rule.weights), np.cumsum(rule.weights[::-1])[::-1]) < 1e-6
+        parts = ((thin, 1), (~thin, 5))
+        times, weights = np.hstack(
+            [gauss_rule(rule.times[w], rule.weights[w], b) for w, b in parts]
+        )
+        return np.sort(times), weights[np.argsort(times)]
+
+    def survival_by_ticks(self, step: float, count: int) -> Array:
+        """The chance that a clock outlives 0, 1, ... ticks, which come half a step after its start
+        on average. Averaging the survival function over a step keeps the mean delay.
+        """
+        ticks = np.arange(1, count)
+        if self.is_fixed:
+            return np.append(1, np.clip(self.law / step - ticks + 0.5, 0, 1))
+        places, shares = np.polynomial.legendre.leggauss(4)
+        return np.append(1, self.law.sf(step * (ticks[:, None] + places / 2)) @ shares / 2)
+
+    def _erlang_shape(self) -> int:
+        """The shape if the law is SciPy's exponential or Erlang distribution, and otherwise 0."""
+        family = getattr(getattr(self.law, "dist", None), "name", None)
+        if family not in ("expon", "erlang", "gamma") or self.law.support()[0] != 0:
+            return 0
+        shape = self.law.mean() ** 2 / self.law.var()
+        return round(shape) if abs(shape - round(shape)) < 1e-12 * shape else 0

@@ -1,0 +1,77 @@
+"""Markings together with the clocks that hold an age in them: running, or suspended under prs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ._closure import closure
+from ._graph import Graph
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    graph: Graph
+    # By node:
+    markings: Array
+    live: Array
+    initial: Array
+    # By arc:
+    sources: Array
+    targets: Array
+    origins: Array  # in the graph
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Skeleton":
+        arcs, enabled = graph.arcs, graph.enabled
+        if not graph.net.mask_of("prs"):
+            markings, origins = np.arange(len(graph)), np.arange(len(arcs.targets))
+            return cls(graph, markings, enabled, graph.initial, arcs.sources, arcs.targets, origins)
+        first = np.flatnonzero(graph.initial)
+        nodes = closure(
+            first,
+            enabled[first],
+            arcs.starts,
+            np.diff(arcs.starts),
+            arcs.targets,
+            lambda live, taken: graph.carried(live, taken) | enabled[arcs.targets[taken]],
+        )
+        initial = np.bincount(nodes.seeds, graph.initial[first], len(nodes.masks))
+        return cls(
+            graph, nodes.markings, nodes.masks, initial, nodes.sources, nodes.targets, nodes.arcs
+        )
+
+    def __len__(self) -> int:
+        return len(self.markings)
+
+    @property
+    def running(self) -> Array:
+        return self.graph.enabled[self.markings]
+
+    @property
+    def fired(self) -> Array:
+        return self.graph.fired[self.origins]
+
+    @property
+    def carried(self) -> Array:
+        return self.graph.carried(self.live[self.sources], self.origins)
+
+    def matrix(self, rates: Array, chosen: Array) -> Any:
+        """The chosen arcs between the nodes. `rates` are those of the graph's arcs."""
+        ends = (self.sources[chosen], self.targets[chosen])
+        return sparse.csr_array((rates[self.origins[chosen]], ends), shape=(len(self), len(self)))
+
+    def by_marking(self, rows: Array) -> Array:
+        """Sum the columns of the nodes that share a marking."""
+        return np.array([np.bincount(self.markings, row, len(self.graph)) for row in rows])
+
+    def refuse_concurrency(self, method: str) -> None:
+        for node in np.flatnonzero(self.live & (self.live - 1)):
+            net, tokens = self.graph.net, self.graph.tokens[:, self.markings[node]]
+            raise ValueError(
+                f"method={method!r} allows one live clock, but {net.names_in(self.live[node])} are "
+                f"enabled or suspended together in the marking {net.describe(tokens)}. Use "
+                "method='phase_type' or 'simulation'."
+            )
