@@ -167,6 +167,10 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
         """Random durations from the best estimator."""
         return self._best().sample(n_samples, random_state)
 
+    def summary(self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> pd.DataFrame:
+        """The best estimator's moments and quantiles, beside the data's."""
+        return self._best().summary(X, sample_weight)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True

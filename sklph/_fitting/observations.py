@@ -10,6 +10,7 @@ import pandas as pd
 from .._checks import check_number, check_option
 from .._typing import Array
 from ..distributions import PhaseType
+from ..distributions._empirical import Empirical
 from .table import TIME_UNITS, Table
 
 
@@ -53,6 +54,12 @@ class Observations:
         earliest = 0 if rows.entry is None else rows.entry
         lower = np.where(exact, np.maximum(rows.lower - resolution / 2, earliest), rows.lower)
         return replace(rows, lower=lower, upper=np.where(exact, upper + resolution / 2, upper))
+
+    def empirical(self) -> Empirical:
+        weights = np.ones(len(self)) if self.weights is None else self.weights
+        entry = np.zeros(len(self)) if self.entry is None else self.entry
+        upper = self.lower if self.upper is None else self.upper
+        return Empirical.of(self.lower, upper, weights, np.array([entry, weights])[:, entry > 0])
 
     def log_likelihoods(self, distribution: PhaseType) -> Array:
         """Each row's log-density or log-probability, given survival to its entry."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._threads import thread_map
 from .._typing import Array
+from ..distributions._empirical import Empirical
 from .gauss import gauss_rule
 from .observations import Observations
 
@@ -63,6 +64,13 @@ class Summary:
     def zero_bound(self) -> float:
         """An exact zero counts as a duration below this."""
         return self.smallest / 2
+
+    def empirical(self) -> Empirical:
+        widths = ((self.exact, 0), (self.survived, np.inf), (self.rounded, self.resolution or 0))
+        rows = [np.column_stack([p.times, p.times + width, p.weights]) for p, width in widths]
+        zeros = [[0, self.zero_bound, self.zero_weight]]
+        lower, upper, weights = np.vstack([*rows, self.intervals, zeros]).T
+        return Empirical.of(lower, upper, weights, np.array([self.entered.times, self.entered.weights]))
 
     @classmethod
     def of(cls, rows: Observations, resolution: float | None) -> "Summary":

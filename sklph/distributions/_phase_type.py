@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from .._checks import as_generator, as_numbers, as_probabilities, check_integer, check_number
+from .._checks import as_generator, as_numbers, as_probabilities, check_integer, check_number, refuse_entries
 from .._kernels.canonical import canonical_form
 from .._kernels.gth import Factors
 from .._kernels.hfib import log_terms
@@ -19,6 +20,7 @@ from .._kernels.sample import Sample
 from .._typing import Array, Seed
 from . import _format
 from ._curves import LOG_TINY, Curves
+from ._empirical import Empirical, compare
 from ._log_space import LogChain, log
 from ._structure import acyclic_order, check_subgenerator, reachable
 
@@ -138,6 +140,17 @@ class PhaseType(Curves):
         phases = np.arange(self.n_phases) if acyclic else np.flatnonzero(self._used)
         phases = phases[acyclic_order(self.subgenerator[np.ix_(phases, phases)], phases)]
         return CF1(*canonical_form(*self._restrict(phases)))
+
+    def summary(self, durations: ArrayLike | None = None) -> pd.DataFrame:
+        """Moments and quantiles, beside those of exact `durations` if they are given.
+
+        For censored data, use the `summary` of the estimator.
+        """
+        if durations is None:
+            return compare(self, None)
+        x = as_numbers(np.atleast_1d(np.squeeze(durations)), "durations", ndim=1)
+        refuse_entries(~(x >= 0) | np.isinf(x), x, "durations", "it must be finite and not negative")
+        return compare(self, Empirical.of(x, x, np.ones(len(x)), np.empty((2, 0))))
 
     def to_dict(self) -> dict[str, Any]:
         """A versioned dictionary that `json` can store, and `from_dict` restores bit for bit."""

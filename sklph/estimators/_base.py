@@ -15,6 +15,7 @@ from .._fitting.observations import Layout, Observations, is_binary
 from .._fitting.table import Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
+from ..distributions._empirical import compare
 
 
 class DurationEstimator(DensityMixin, BaseEstimator):
@@ -86,6 +87,23 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         count = check_integer(n_samples, "n_samples")
         rng = as_generator(self.random_state if random_state is None else random_state)
         return np.column_stack([d.rvs(count, rng) for d in self.distributions_])
+
+    def summary(self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> pd.DataFrame:
+        """The fit's moments and quantiles, beside the data's.
+
+        The data's come from the Kaplan-Meier or Turnbull estimate, and are NaN where censoring
+        hides them. With left truncation, both are conditional on survival to the earliest entry.
+
+        Parameters
+        ----------
+        X : array-like, default=None
+            None is the training data of a batch estimator; past 16,384 distinct values its
+            quantiles are then within about 0.5%.
+        sample_weight : array-like, default=None
+        """
+        distribution = self.distribution_
+        kept = getattr(self, "_summaries", []) if X is None else self._rows_to_score(X, sample_weight)
+        return compare(distribution, kept[0].empirical() if kept else None)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -118,7 +118,8 @@ class Measure:
         shift = np.einsum("kij,ij->k", hessians, covariance) / 2
         first_order = np.einsum("ki,ij,kj->k", gradients, covariance, gradients)
         variance = first_order - shift**2  # the paper's equation 6, with the squares cancelled
-        if (variance < -1e-24 * value**2).any():
+        # Over many values, those that matter count: a negligible probability may well be so.
+        if variance.min() < -1e-9 * np.abs(variance).max() - 1e-24 * np.abs(value).max() ** 2:
             warn(
                 "The second-order variance is negative: the parameters are too uncertain for a "
                 "Taylor expansion. Use first_order_variance, or the method sample."

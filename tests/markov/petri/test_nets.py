@@ -6,6 +6,7 @@ import pytest
 import sympy
 from chains import mm1k
 from numpy.testing import assert_allclose
+from oracles import expm
 from scipy import stats
 from sklearn.pipeline import make_pipeline
 
@@ -55,6 +56,15 @@ def test_kanban(cards, markings, arcs, throughput, parts):
     assert net.transient(10).expect(lambda m: cards - m["free1"])[10] == pytest.approx(
         parts, abs=1e-6
     )
+
+
+def test_the_smallest_kanban_matches_dense_expm():
+    chain = kanban(1).to_ctmc()
+    assert (chain.n_states, chain.n_arcs) == (160, 616)
+    assert_allclose(chain.transient(10), expm(10 * chain.generator.toarray())[0], rtol=1e-10)
+    # Storm 2.0.0 gives this as the probability of a part in cell 1. Its instantaneous reward for
+    # the same question, 0.906386, is the value at time 20.
+    assert chain.measure(Reward(lambda m: 1 - m["free1"]), "instant", 10).value == pytest.approx(0.89866357)
 
 
 def test_markings_wider_than_a_word_and_weighted_arcs():

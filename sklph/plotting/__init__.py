@@ -1,0 +1,14 @@
+"""Plots, in scikit-learn's Display convention. They need the ``plot`` extra."""
+
+from ._fit import FitDisplay
+from ._markov import SensitivityDisplay, TransientDisplay
+from ._selection import CriterionDisplay
+from ._stream import StreamDisplay
+
+__all__ = [
+    "CriterionDisplay",
+    "FitDisplay",
+    "SensitivityDisplay",
+    "StreamDisplay",
+    "TransientDisplay",
+]
