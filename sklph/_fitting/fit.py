@@ -16,7 +16,7 @@ from .summary import Summary
 # The error allowed in the coarse sample's mean log-likelihood. What the fit loses by it is of the
 # order of its square, so merged intervals, which converge more slowly, may have more.
 _COARSE_ERROR, _MERGED_ERROR = 1e-7, 1e-4
-_FINEST_BITS = 6
+_FINEST_BITS = 8
 
 # Told the stage's name, a way to get its distribution, and its log-likelihood. True stops.
 Progress = Callable[[str, Callable[[], PhaseType], float], bool]
@@ -78,7 +78,8 @@ def fit(
             )
         if abs(value - coarse) <= allowed or climber.sample is full:
             break
-        bits += 2
+        # An unfinished climb is done again, so that max_iter still bounds the steps taken.
+        bits, found = bits + 2, best[0] if converged else found
         climber = replace(climber, sample=full if bits > _FINEST_BITS else problem.sample(bits))
 
     history += value - coarse

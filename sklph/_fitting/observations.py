@@ -13,6 +13,8 @@ from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
 from .table import TIME_UNITS, Table
 
+_FINEST_RESOLUTION = 1e-12  # relative to a duration
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -51,6 +53,12 @@ class Observations:
         exact = upper == rows.lower
         if resolution is None:
             return replace(rows, upper=np.where(upper == 0, zero_bound, upper))
+        longest = rows.lower.max(where=exact, initial=0)
+        if longest * _FINEST_RESOLUTION > resolution:
+            raise ValueError(
+                f"resolution={resolution:.3g} is too fine for a double to hold beside the duration "
+                f"{longest:.3g}. Leave it out, or look for a placeholder value."
+            )
         earliest = 0 if rows.entry is None else rows.entry
         lower = np.where(exact, np.maximum(rows.lower - resolution / 2, earliest), rows.lower)
         return replace(rows, lower=lower, upper=np.where(exact, upper + resolution / 2, upper))

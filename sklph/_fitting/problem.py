@@ -96,7 +96,7 @@ class Problem:
         upper = np.where(width > 1e-3 * lower, upper, lower + width)
         intervals = np.array([lower, upper, shorten(weights / summary.total_weight)])
         if bits is not None and self.merges_intervals:
-            intervals = _merge_intervals(intervals, bits + 1)
+            intervals = _merge_intervals(intervals, bits)
         if summary.resolution is not None:
             lower, weights = points(summary.rounded)
             upper = lower + shorten(summary.resolution / self.scale)
@@ -127,13 +127,18 @@ def _shortened(values: Array) -> Array:
 
 
 def _merge_intervals(intervals: Array, bits: int) -> Array:
-    """Replace intervals of like middle and like relative width by their weighted mean."""
+    """Replace intervals of like middle and like relative width by their weighted mean.
+
+    The cells are the finest that leave 50 * 2**bits intervals, or failing that, octaves.
+    """
     lower, upper, weights = intervals
     middle = (lower + upper) / 2
-    place = np.floor(np.log2(middle) * 2**bits)
-    breadth = np.floor((upper - lower) / middle * 2**bits)
-    narrow = np.floor(np.log2((upper - lower) / middle + 1e-16))
-    _, cell = np.unique(place + 1j * np.where(breadth > 0, breadth, narrow), return_inverse=True)
+    place, breadth = np.log2(middle), (upper - lower) / middle
+    for fineness in 2.0 ** np.arange(bits + 2, -1, -1):
+        keys = np.floor(place * fineness) + 1j * np.floor(breadth * fineness)
+        cells, cell = np.unique(keys, return_inverse=True)
+        if len(cells) <= 50 * 2**bits:
+            break
     total = np.bincount(cell, weights)
     return np.array([*(np.bincount(cell, weights * end) / total for end in (lower, upper)), total])
 

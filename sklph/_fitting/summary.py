@@ -107,7 +107,6 @@ class Summary:
             rows = rows.widened(resolution)
             assert rows.upper is not None
             rounded = was_exact & (rows.lower > (0 if rows.entry is None else rows.entry))
-            rounded &= rows.upper - rows.lower > 1e-13 * rows.upper
             upper = rows.upper
         lower, weights = rows.lower, rows.weights
         exact, positive, open_ended = lower == upper, lower > 0, upper == np.inf

@@ -110,6 +110,7 @@ def test_time_units():
         ({"truncation": "left"}, [[2, 1], [2, 3]], None, "entry after exit .*row 1"),
         ({"truncation": "left"}, [[2, 2], [3, 3]], None, "no time at risk"),
         ({"censoring": "left"}, [1], None, "censoring must be one of"),
+        ({"resolution": 1e-9}, [1, 1e7], None, "too fine"),
         ({"resolution": 0}, [1], None, "resolution"),
         ({"time_unit": "M"}, [1], None, "time_unit"),
         ({"n_phases": 2001}, [1], None, "at most 2,000"),
