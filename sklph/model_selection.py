@@ -167,7 +167,9 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
         """Random durations from the best estimator."""
         return self._best().sample(n_samples, random_state)
 
-    def summary(self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> pd.DataFrame:
+    def summary(
+        self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """The best estimator's moments and quantiles, beside the data's."""
         return self._best().summary(X, sample_weight)
 

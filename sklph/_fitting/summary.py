@@ -70,7 +70,9 @@ class Summary:
         rows = [np.column_stack([p.times, p.times + width, p.weights]) for p, width in widths]
         zeros = [[0, self.zero_bound, self.zero_weight]]
         lower, upper, weights = np.vstack([*rows, self.intervals, zeros]).T
-        return Empirical.of(lower, upper, weights, np.array([self.entered.times, self.entered.weights]))
+        return Empirical.of(
+            lower, upper, weights, np.array([self.entered.times, self.entered.weights])
+        )
 
     @classmethod
     def of(cls, rows: Observations, resolution: float | None) -> "Summary":

@@ -13,6 +13,7 @@ cdef class Markings:
     cdef int make_room(self, Py_ssize_t count, int place) except -1
     cdef int repack(self, tokens, Py_ssize_t capacity) except -1
     cdef int number_of(self, const uint64_t* key) noexcept nogil
+    cdef Py_ssize_t slot_of(self, const uint64_t* key) noexcept nogil
 
     cdef inline int64_t get(self, const uint64_t* key, Py_ssize_t place) noexcept nogil:
         return key[self.words[place]] >> self.shifts[place] & ((1ULL << self.widths[place]) - 1)

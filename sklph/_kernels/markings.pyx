@@ -56,8 +56,24 @@ cdef class Markings:
             self.number_of(&self.keys[i, 0])
         return 0
 
+    def forget_from(self, Py_ssize_t size):
+        """Forget the newest markings. Emptying slots in reverse order leaves no probe broken."""
+        while self.size > size:
+            self.size -= 1
+            self.table[self.slot_of(&self.keys[self.size, 0])] = -1
+
     cdef int number_of(self, const uint64_t* key) noexcept nogil:
         """The marking's number. A new marking gets the next one; there must be room."""
+        cdef Py_ssize_t w, slot = self.slot_of(key)
+        if self.table[slot] < 0:
+            for w in range(self.keys.shape[1]):
+                self.keys[self.size, w] = key[w]
+            self.table[slot] = self.size
+            self.size += 1
+        return self.table[slot]
+
+    cdef Py_ssize_t slot_of(self, const uint64_t* key) noexcept nogil:
+        """The slot that holds the marking, or the empty one that would."""
         cdef Py_ssize_t w, n_words = self.keys.shape[1]
         cdef uint64_t slot = 0, mask = self.table.shape[0] - 1
         for w in range(n_words):
@@ -70,10 +86,6 @@ cdef class Markings:
                 if self.keys[self.table[slot], w] != key[w]:
                     break
             else:
-                return self.table[slot]
+                break
             slot = (slot + 1) & mask
-        for w in range(n_words):
-            self.keys[self.size, w] = key[w]
-        self.table[slot] = self.size
-        self.size += 1
-        return self.table[slot]
+        return slot

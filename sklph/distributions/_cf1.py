@@ -87,6 +87,10 @@ class CF1(PhaseType):
         return result
 
     def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        if size < 50:  # as a simulator asks for them: a loop over the phases would dominate
+            reach = np.cumsum(self.alpha)
+            visited = rng.random((size, 1)) < reach / reach[-1]
+            return (rng.standard_exponential(visited.shape) * visited) @ (1 / self.rates)
         durations = np.zeros(size)
         started = np.cumsum(rng.multinomial(size, self.alpha))
         for count, rate in zip(started, self.rates, strict=True):

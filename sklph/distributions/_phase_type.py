@@ -12,7 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from .._checks import as_generator, as_numbers, as_probabilities, check_integer, check_number, refuse_entries
+from .._checks import (
+    as_generator,
+    as_numbers,
+    as_probabilities,
+    check_integer,
+    check_number,
+    refuse_entries,
+)
 from .._kernels.canonical import canonical_form
 from .._kernels.gth import Factors
 from .._kernels.hfib import log_terms
@@ -149,7 +156,9 @@ class PhaseType(Curves):
         if durations is None:
             return compare(self, None)
         x = as_numbers(np.atleast_1d(np.squeeze(durations)), "durations", ndim=1)
-        refuse_entries(~(x >= 0) | np.isinf(x), x, "durations", "it must be finite and not negative")
+        refuse_entries(
+            ~(x >= 0) | np.isinf(x), x, "durations", "it must be finite and not negative"
+        )
         return compare(self, Empirical.of(x, x, np.ones(len(x)), np.empty((2, 0))))
 
     def to_dict(self) -> dict[str, Any]:

@@ -88,7 +88,9 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         rng = as_generator(self.random_state if random_state is None else random_state)
         return np.column_stack([d.rvs(count, rng) for d in self.distributions_])
 
-    def summary(self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> pd.DataFrame:
+    def summary(
+        self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """The fit's moments and quantiles, beside the data's.
 
         The data's come from the Kaplan-Meier or Turnbull estimate, and are NaN where censoring
@@ -102,7 +104,9 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         sample_weight : array-like, default=None
         """
         distribution = self.distribution_
-        kept = getattr(self, "_summaries", []) if X is None else self._rows_to_score(X, sample_weight)
+        kept = (
+            getattr(self, "_summaries", []) if X is None else self._rows_to_score(X, sample_weight)
+        )
         return compare(distribution, kept[0].empirical() if kept else None)
 
     def __sklearn_tags__(self) -> Any:

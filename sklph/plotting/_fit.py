@@ -71,7 +71,9 @@ class FitDisplay(Display):
         display = cls(distribution, rows.empirical(), max(rows.total_weight(), len(rows)))
         return display.plot(ax, panels=panels, log=log)
 
-    def plot(self, ax: Any = None, *, panels: Sequence[str] = PANELS, log: bool | None = None) -> Self:
+    def plot(
+        self, ax: Any = None, *, panels: Sequence[str] = PANELS, log: bool | None = None
+    ) -> Self:
         """Draw the display. Arguments as for `from_estimator`."""
         panels = [panels] if isinstance(panels, str) else panels
         for panel in panels:
@@ -90,7 +92,9 @@ class FitDisplay(Display):
         self._times, self._edges = spacing(start, end, 500), spacing(start, end, n_bins + 1)
         self._log_given = self.distribution.logsf(data.origin)
         for panel, each in zip(panels, axes, strict=True):
-            each.set(xlabel="duration", **dict.fromkeys(("xscale", "yscale"), "log" if log else "linear"))
+            each.set(
+                xlabel="duration", **dict.fromkeys(("xscale", "yscale"), "log" if log else "linear")
+            )
             getattr(self, f"_{panel}")(each)
         axes[0].legend()
         return self

@@ -126,6 +126,8 @@ def test_moments_and_transform_match_quadrature(kind):
 def test_samples_follow_the_distribution(kind):
     d = random_distribution(kind, np.random.default_rng(4), n=4)
     assert stats.kstest(d.rvs(20_000, random_state=0), d.cdf).pvalue > 0.01
+    rng = np.random.default_rng(0)
+    assert stats.kstest(np.ravel([d.rvs(4, rng) for _ in range(1000)]), d.cdf).pvalue > 0.01
     assert_array_equal(d.rvs((2, 3), 7), d.rvs((2, 3), 7))
     assert isinstance(d.rvs(random_state=np.random.RandomState(0)), float)
 

@@ -12,6 +12,7 @@ from ._definition import Definition, listed
 from ._functions import evaluate
 
 _BATCH = 2**21  # markings times transitions
+_THIN = 50  # a graph is thin after this many batches in a row of fewer markings than this
 
 
 class Batch(NamedTuple):
@@ -46,6 +47,8 @@ class Explorer:
         self._rule = FiringRule(
             self.markings, self._least, self._below, change, np.array(ranks, np.int64), net.clocks
         )
+        self._last_answers = np.ones(len(net.transitions), dtype=np.uint8)
+        self._thin_batches, self._reach = 0, _THIN
         self._conditional = [
             number
             for number, t in enumerate(net.transitions)
@@ -56,8 +59,10 @@ class Explorer:
         """At least one marking from `first` on, and at most `most`."""
         last, allowed = first + min(most, _BATCH // (len(self.net.transitions) + 1)), None
         if self._conditional:
-            last = min(last, self.markings.size)
-            allowed = self._allowed(self.markings.tokens(first, last))
+            allowed = self._look_ahead(first, last)
+            if allowed is None:
+                allowed = self._allowed(self.markings.tokens(first, min(last, self.markings.size)))
+            last = first + len(allowed)
         batch = Batch(*self._rule.expand(first, last, allowed))
         if self.markings.size > self.max_states:
             self._refuse_growth()
@@ -101,20 +106,50 @@ class Explorer:
             "exit, so time never passes."
         )
 
+    def _look_ahead(self, first: int, last: int) -> Array | None:
+        """What is allowed in more markings than are known yet, or None.
+
+        A long, thin graph would cost a call of each function for every marking or two. So guess
+        that the functions go on answering as they last did, explore on that guess, and ask them
+        about all that was found at once. It holds up to the first wrong guess, and including it.
+        """
+        known = self.markings.size
+        self._thin_batches = self._thin_batches + 1 if known - first < _THIN else 0
+        if self._thin_batches < _THIN or last <= known:
+            return None
+        count = min(last - first, self._reach)
+        guess = np.tile(self._last_answers, (count, 1))
+        count = len(self._rule.expand(first, first + count, guess)[0])
+        tokens = self.markings.tokens(first, first + count)
+        self.markings.forget_from(known)
+        try:
+            allowed = self._allowed(tokens)
+            wrong = (allowed != guess[:count]).any(axis=1)
+        except Exception:  # perhaps only in a marking that the net cannot reach
+            self._thin_batches, self._reach = 0, _THIN
+            return None
+        if wrong.any():
+            self._thin_batches, self._reach = 0, _THIN
+            return allowed[: np.argmax(wrong) + 1]
+        self._reach = min(4 * self._reach, _BATCH)
+        return allowed
+
     def _allowed(self, tokens: Array) -> Array:
         """A function is only asked about markings in which nothing else disables its transition."""
-        allowed = np.ones((tokens.shape[1], len(self.net.transitions)), dtype=np.uint8)
+        allowed = np.tile(self._last_answers, (tokens.shape[1], 1))
         for number in self._conditional:
             t, places = self.net.transitions[number], self.net.places
             least, below = self._least[number, :, None], self._below[number, :, None]
-            rows = np.flatnonzero(((tokens >= least) & (tokens < below)).all(axis=0))
+            asked = rows = np.flatnonzero(((tokens >= least) & (tokens < below)).all(axis=0))
             if t.guard is not None and len(rows):
                 passed = evaluate(t.guard, places, tokens[:, rows], f"The guard of {t.name!r}")
                 rows = rows[passed.astype(bool)]
             if _varies(t.rate) and len(rows):
                 rows = rows[evaluate(t.rate, places, tokens[:, rows], t.rate_name) != 0]
-            allowed[:, number] = 0
+            allowed[asked, number] = 0
             allowed[rows, number] = t.delay is not None or t.rate != 0
+            if len(asked):
+                self._last_answers[number] = allowed[asked[-1], number]
         return allowed
 
     def _refuse_growth(self) -> NoReturn:

@@ -64,7 +64,9 @@ def test_the_smallest_kanban_matches_dense_expm():
     assert_allclose(chain.transient(10), expm(10 * chain.generator.toarray())[0], rtol=1e-10)
     # Storm 2.0.0 gives this as the probability of a part in cell 1. Its instantaneous reward for
     # the same question, 0.906386, is the value at time 20.
-    assert chain.measure(Reward(lambda m: 1 - m["free1"]), "instant", 10).value == pytest.approx(0.89866357)
+    assert chain.measure(Reward(lambda m: 1 - m["free1"]), "instant", 10).value == pytest.approx(
+        0.89866357
+    )
 
 
 def test_markings_wider_than_a_word_and_weighted_arcs():
@@ -109,6 +111,18 @@ def test_guards_and_zero_rates_bound_a_net():
     net.exponential("arrive", lambda m: 3 - m["jobs"], outputs={"jobs": 1})
     net.exponential("serve", jobs, inputs={"jobs": 1}, guard=lambda m: m["jobs"] > 1)
     assert_allclose(net.steady_state().to_frame().probability, np.array([0, 3, 3, 1]) / 7)
+
+
+@pytest.mark.parametrize("capacity", [49, 50, 51, 777, 5000])
+def test_a_long_thin_graph_takes_few_calls(capacity):
+    calls, rates = [], 1 + np.arange(capacity + 1) % 3  # which has no entry beyond the capacity
+    net = PetriNet().place("jobs")
+    net.exponential("arrive", 1.8, outputs={"jobs": 1}, guard=lambda m: m["jobs"] != capacity)
+    net.exponential("serve", lambda m: rates[m["jobs"]], inputs={"jobs": 1})
+    net.exponential("flush", 1, inputs={"jobs": 1}, guard=lambda m: calls.append(1) or False)
+    expected = np.cumprod([1, *(1.8 / rates[1:])])
+    assert_allclose(net.steady_state().to_frame().probability, expected / expected.sum())
+    assert len(calls) < 100 + capacity / 4
 
 
 @pytest.mark.parametrize("exit_weight", [1, 1e-14])

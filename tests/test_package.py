@@ -1,0 +1,125 @@
+"""The package as a whole: its imports, its stored files, and other packages that use it."""
+
+import ast
+import doctest
+import importlib
+import pickle
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import ciw
+import matplotlib
+import numpy as np
+import pytest
+from scipy import stats
+
+import sklph
+from sklph import CF1PhaseType
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[1]
+PACKAGE = Path(sklph.__file__).parent
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(sklph.__path__, "sklph.")
+    if "_kernels" not in module.name
+]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    importlib.import_module("matplotlib.pyplot").close("all")
+
+
+def test_importing_loads_no_extras(tmp_path):
+    program = (
+        "import sys, sklph, sklph.markov, sklph.plotting; "
+        "print({'matplotlib', 'sympy', 'dask', 'graphviz'} & set(sys.modules))"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"set()"
+    )
+
+
+def test_imports_point_one_way():
+    layers = {"_kernels": 0, "distributions": 1, "_fitting": 2, "estimators": 3, "markov": 3}
+    layers |= {"preprocessing": 3, "model_selection": 4, "plotting": 5}
+    for path in PACKAGE.glob("*/**/*.py"):
+        own, *rest = path.relative_to(PACKAGE).parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level > len(rest):
+                other = node.module.partition(".")[0]
+                assert layers.get(other, -1) < layers[own], f"{path} imports {other}"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n for n in MODULES if ">>>" in Path(importlib.import_module(n).__file__).read_text("utf-8")],
+)
+def test_docstring_examples(name):
+    failed, attempted = doctest.testmod(sys.modules[name])
+    assert attempted > failed == 0
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_run_and_print(path, capsys):
+    runpy.run_path(str(path))
+    assert re.search(r"\d", capsys.readouterr().out)
+
+
+def test_the_readmes_example():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    names = {}
+    exec(example, names)
+    assert names["fit"].median() == pytest.approx(1.78, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_version_1_pickles_open_and_resume():
+    # Each was fitted to the numbers from 1 to 30.
+    for model in pickle.loads((ROOT / "tests/saved/estimators_v1.pickle").read_bytes()):
+        assert model.distribution_.mean() == pytest.approx(15.5, rel=0.1)
+        assert np.isfinite(model.score([3, 40]))
+        model.partial_fit(np.tile(np.arange(11, 41), 30))
+        assert model.distribution_.mean() == pytest.approx(25.2, rel=0.1)
+
+
+@pytest.fixture(scope="module")
+def data_and_fit():
+    x = np.random.default_rng(0).weibull(1.5, 2000)
+    return x, CF1PhaseType(5, random_state=0).fit(x).distribution_
+
+
+def test_scipys_goodness_of_fit_tools(data_and_fit):
+    x, fit = data_and_fit
+    assert stats.kstest(x, fit.cdf).pvalue > 0.1
+    _, (slope, _, correlation) = stats.probplot(x, dist=fit)
+    assert (slope, correlation) == pytest.approx((1, 1), abs=0.01)
+
+
+def test_a_fit_drives_a_ciw_simulation(data_and_fit):
+    _, fit = data_and_fit
+
+    class Service(ciw.dists.Distribution):
+        rng = np.random.default_rng(0)
+
+        def sample(self, t=None, ind=None):
+            return fit.rvs(random_state=self.rng)
+
+    ciw.seed(0)
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(0.5)],
+        service_distributions=[Service()],
+        number_of_servers=[1],
+    )
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_time(40_000)
+    waited = np.mean([record.waiting_time for record in simulation.get_all_records()])
+    pollaczek_khinchine = 0.5 * fit.moment(2) / (2 * (1 - 0.5 * fit.mean()))
+    assert waited == pytest.approx(pollaczek_khinchine, rel=0.08)

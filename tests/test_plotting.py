@@ -1,0 +1,108 @@
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+import sympy
+from chains import mm1k
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sklph import CF1PhaseType, OnlinePhaseType
+from sklph.datasets import load_danish, load_lung
+from sklph.markov import CTMC, PetriNet, Reward
+from sklph.model_selection import PhaseTypeIC
+from sklph.plotting import (
+    CriterionDisplay,
+    FitDisplay,
+    SensitivityDisplay,
+    StreamDisplay,
+    TransientDisplay,
+)
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def plt():
+    import matplotlib.pyplot as plt
+
+    yield plt
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_four_labelled_panels_with_kaplan_meier():
+    X = load_lung()
+    model = CF1PhaseType(2, censoring="right", random_state=0).fit(X)
+    axes = FitDisplay.from_estimator(model, X).ax_.ravel()
+    assert [ax.get_title() for ax in axes] == ["Density", "Survival", "Hazard", "Q–Q"]
+    assert all(ax.get_xlabel() and ax.get_ylabel() and ax.get_xscale() == "linear" for ax in axes)
+    (steps, levels), (times, fitted) = (line.get_data() for line in axes[1].lines)
+    curve = stats.ecdf(stats.CensoredData.right_censored(X.duration, X.event == 0)).sf
+    assert_allclose(levels[2::2], curve.evaluate(steps[2::2]))
+    assert_allclose(fitted, model.distribution_.sf(times))
+
+
+def test_a_heavy_tail_gets_log_axes_inside_a_given_one(plt):
+    X, (figure, ax) = load_danish(), plt.subplots()
+    display = FitDisplay.from_estimator(CF1PhaseType(3).fit(X), X, ax=ax)
+    assert display.figure_ is figure
+    assert all(each.get_xscale() == each.get_yscale() == "log" for each in display.ax_.flat)
+
+
+@pytest.mark.filterwarnings("ignore:X has durations of exactly 0")
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize(
+    ("parameters", "X"),
+    [
+        ({}, [2.0]),
+        ({}, [0, 1, 1, 5]),
+        ({"resolution": 1}, [0, 1, 1, 5]),
+        ({"censoring": "interval"}, [[0, 2], [1, 3], [2, 2], [4, np.nan]]),
+        ({"censoring": "right", "truncation": "left"}, [[3, 1, 1], [4, 0, 2], [5, 1, 5]]),
+    ],
+)
+def test_every_kind_of_data_draws(parameters, X, log):
+    model = CF1PhaseType(2, random_state=0, **parameters).fit(X)
+    for ax in FitDisplay.from_estimator(model, X, log=log).ax_.flat:
+        assert np.isfinite(ax.lines[-1].get_xydata()).all()
+
+
+def test_criteria():
+    search = PhaseTypeIC(CF1PhaseType(censoring="right"), range(1, 4)).fit(load_lung())
+    lines = {line.get_label(): line for line in CriterionDisplay.from_estimator(search).ax_.lines}
+    assert_allclose(lines["BIC"].get_ydata(), search.results_.bic)
+
+
+def test_the_recent_part_of_a_stream():
+    x = np.random.default_rng(0).exponential(np.repeat([1, 9, 1], 500))
+    model = OnlinePhaseType(1, random_state=0).fit(x)
+    ax = StreamDisplay.from_estimator(model, x[700:]).ax_
+    assert [text.get_text() for text in ax.texts] == ["model 1", "model 0"]
+    assert ax.lines[-1].get_xdata()[0] == model.alarms_[-1]
+
+
+def test_transients_and_their_band():
+    net = PetriNet().place("p", 1).exponential("t", 1, inputs={"p": 1})
+    ax = TransientDisplay.from_result(net.transient([2, 1]), "t").ax_
+    assert_allclose(ax.lines[0].get_ydata(), np.exp([-1, -2]))
+    TransientDisplay.from_result(net.transient([1, 2], "simulation"), lambda m: m["p"], ax=ax)
+    TransientDisplay.from_measure(mm1k(0.5).measure(Reward({0: 1}), "instant", [1, 2]), ax=ax)
+    assert (len(ax.lines), len(ax.collections)) == (3, 1)
+    with pytest.raises(ValueError, match="over time"):
+        TransientDisplay.from_result(net.steady_state(), "t")
+
+
+def test_a_tornado_keeps_names_as_text():
+    name = r"$\cost$"
+    chain = CTMC.from_transitions([(0, 1, sympy.Symbol(name)), (1, 0, 3)], params={name: 1})
+    ax = SensitivityDisplay.from_measure(chain.measure(Reward({1: 1}))).ax_
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.75, -0.75])
+
+
+def test_a_missing_matplotlib_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="FitDisplay needs matplotlib.*'plot' extra"):
+        FitDisplay.from_estimator(CF1PhaseType(1).fit([1, 2]), [1, 2])
