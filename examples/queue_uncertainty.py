@@ -31,9 +31,8 @@ for ax, load in zip(axes, (0.1, 0.5, 0.9), strict=True):
         variances = {name: mean**2 / n for name, mean in queue.params.items()}
         ax.semilogy(probabilities.propagate(variances).mean, ".", label=f"n = {n:,}")
         aware = length.propagate(variances)
-        print(
-            f"load {load}, n {n:6}: {aware.plugin:.3f} jobs, or {aware.mean:.3f} ± {aware.variance**0.5:.3f}"
-        )
+        spread = f"{aware.mean:.3f} ± {aware.variance**0.5:.3f}"
+        print(f"load {load}, n = {n}: {aware.plugin:.3f} jobs plug-in, {spread} with uncertainty")
     ax.set(title=f"load {load}", xlabel="jobs")
 axes[0].set(ylabel="probability")
 axes[0].legend()

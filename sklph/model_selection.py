@@ -23,7 +23,7 @@ __all__ = ["InSampleSplit", "PhaseTypeIC", "aic_scorer", "bic_scorer"]
 
 def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better."""
-    estimator, X = final_step(estimator, X)
+    estimator, X = _final_step(estimator, X)
     return -estimator.aic(X, sample_weight=sample_weight)
 
 
@@ -44,18 +44,18 @@ def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None)
     >>> search.fit(X).best_params_
     {'n_phases': 3}
     """
-    estimator, X = final_step(estimator, X)
+    estimator, X = _final_step(estimator, X)
     return -estimator.bic(X, sample_weight=sample_weight)
 
 
-def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+def _final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
     """The sklph estimator inside any Pipelines and searches, and X as it would get it."""
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             X = X if step in (None, "passthrough") else step.transform(X)
-        return final_step(estimator[-1], X)
+        return _final_step(estimator[-1], X)
     if hasattr(estimator, "best_estimator_"):
-        return final_step(estimator.best_estimator_, X)
+        return _final_step(estimator.best_estimator_, X)
     return estimator, X
 
 

@@ -1,4 +1,12 @@
+import sys
+from pathlib import Path
+
 from hypothesis import HealthCheck, settings
+
+# `python -m pytest` puts the checkout first on the path, where it hides the installed package.
+ROOT = Path(__file__).parents[1]
+if not any(path.suffix in (".so", ".pyd") for path in ROOT.glob("sklph/_kernels/*")):
+    sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != ROOT]
 
 settings.register_profile(
     "seeded",

@@ -64,7 +64,7 @@ def test_the_likelihood_never_falls_even_with_a_poor_search(family):
     [
         (PhaseTypeIC(CF1PhaseType(), 5), "must list sizes"),
         (PhaseTypeIC(CF1PhaseType(), criterion="BIC"), "criterion"),
-        (PhaseTypeIC(HyperErlang(shapes=[1, 2])), "fix its size"),
+        (PhaseTypeIC(HyperErlang(shapes=[1, 2]), [3, 10]), "fix its size"),
     ],
 )
 def test_bad_searches(search, message):

@@ -73,6 +73,17 @@ def test_examples_run_and_print(path, capsys):
     assert re.search(r"\d", capsys.readouterr().out)
 
 
+@pytest.mark.parametrize(
+    "path",
+    [p for p in sorted(ROOT.glob("doc/*.rst")) if b">>>" in p.read_bytes()],
+    ids=lambda path: path.stem,
+)
+def test_the_manuals_examples(path):
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    failed, attempted = doctest.testfile(str(path), False, optionflags=flags, encoding="utf-8")
+    assert attempted > failed == 0
+
+
 def test_the_readmes_example():
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
     names = {}

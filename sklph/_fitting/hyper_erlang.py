@@ -124,6 +124,7 @@ class HyperErlangFamily(FixedShapesFamily):
         shapes = np.zeros((count, self.width))
         if self.n_phases <= _ALL_SPLITS:
             splits = _splits(self.n_phases)
+            splits = rng.permutation(splits) if count < len(splits) else splits
             shapes[:] = splits[np.arange(count) % len(splits)]
         else:
             used = np.arange(self.width) <= rng.integers(10, size=(count, 1))

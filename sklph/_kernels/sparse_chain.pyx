@@ -36,6 +36,8 @@ cdef class Inflows:
     cdef readonly Py_ssize_t n
 
     def __init__(self, incoming, outflow):
+        if incoming.nnz >= 2**31:
+            raise ValueError(f"The chain has {incoming.nnz:,} arcs, but the most is 2**31 - 1.")
         self.starts = incoming.indptr.astype(np.intc, copy=False)
         self.sources = incoming.indices.astype(np.intc, copy=False)
         self.rates, self.outflow, self.n = incoming.data, outflow, len(outflow)

@@ -83,7 +83,9 @@ class Curves(ABC):
         times = as_numbers(t, "t")
         log_survival = self._logsf(times, True)
         far = log_survival < LOG_TINY
-        result = np.array(np.exp(self.logpdf(times) - np.where(far, 0, log_survival)))
+        result = np.array(self.pdf(times) / np.exp(np.where(far, 0, log_survival)))
+        if (late := (log_survival < -10) & ~far).any():  # where the density alone may underflow
+            result[late] = np.exp(self.logpdf(times[late]) - log_survival[late])
         if far.any():
             # By 1e30 of the long time scale, the hazard has reached its limit.
             result[far] = self._far_hazard(np.minimum(times[far], 1e30 * self._time_scales()[1]))

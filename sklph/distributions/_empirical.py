@@ -102,8 +102,8 @@ def compare(distribution: PhaseType, data: Empirical | None) -> pd.DataFrame:
         moments = [np.nan] * 3
         if data.survival[-1] < 1e-9:
             masses = -np.diff(data.survival, prepend=1)
-            mean = masses @ data.middles
-            variance, third = (masses @ (data.middles - mean) ** k for k in (2, 3))
+            mean = float(masses @ data.middles)
+            variance, third = (float(masses @ (data.middles - mean) ** k) for k in (2, 3))
             moments = [mean, variance**0.5, third / variance**1.5 if variance else np.nan]
         columns["data"] = [*moments, *data.ppf(_LEVELS)]
     table = pd.DataFrame(columns, ["mean", "std", "skewness", *(f"{q:.0%}" for q in _LEVELS)])

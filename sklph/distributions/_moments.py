@@ -38,7 +38,7 @@ def match_moments(*moments: ArrayLike) -> CF1:
     >>> from sklph import match_moments
     >>> d = match_moments(1, 1.3, 2.2)
     >>> d.n_phases, round(d.moment(3), 9)
-    (4, 2.2)
+    (5, 2.2)
     """
     raw = as_numbers(moments[0] if len(moments) == 1 else moments, "moments")
     if raw.shape not in ((2,), (3,)):

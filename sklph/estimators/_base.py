@@ -127,6 +127,8 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         try:
             yield
         except BaseException:
+            # scikit-learn still needs its callback state, to close progress bars.
+            before |= {name: value for name, value in vars(self).items() if "_callback" in name}
             self.__dict__.clear()
             self.__dict__.update(before)
             raise

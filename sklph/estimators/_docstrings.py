@@ -54,7 +54,7 @@ _PARTS = {
     "fit_attributes": """
         log_likelihood_ : float
             The weighted total over the training data.
-        log_likelihood_history_ : ndarray of shape (n_iter_,)
+        log_likelihood_history_ : ndarray
             That total after each iteration of the final climb, which follows the search.
         n_iter_ : int
             The number of iterations in the final climb.

@@ -1,5 +1,6 @@
 """The batch estimators: one thin class for each family."""
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class CF1PhaseType(BatchEstimator):
     >>> from sklph.datasets import load_lung
     >>> model = CF1PhaseType(3, censoring="right", random_state=0).fit(load_lung())
     >>> round(model.distribution_.median())
-    314
+    316
     """
 
     def _family(self) -> Family:
@@ -109,7 +110,7 @@ class HyperErlang(_MixtureEstimator):
         The number of phases to split among the branches. Every split is tried up to 20 phases;
         above that, a local search moves phases between branches.
     shapes : sequence of int, default=None
-        Fixed shapes of the branches. If given, `n_phases` is not used.
+        Fixed shapes of the branches. They set the size, so leave `n_phases` alone.
     {data_parameters}
     {fit_parameters}
 
@@ -171,7 +172,7 @@ class HyperErlang(_MixtureEstimator):
             return HyperErlangFamily(check_n_phases(self.n_phases))
         as_numbers(self.shapes, "shapes", ndim=1)
         shapes = [check_integer(shape, f"shapes[{i}]") for i, shape in enumerate(self.shapes)]
-        check_n_phases(sum(shapes), "The sum of shapes")
+        _check_fixed_size(self, sum(shapes), "The sum of shapes")
         return FixedShapesFamily(shapes)
 
 
@@ -213,7 +214,7 @@ class GeneralPhaseType(BatchEstimator):
     Parameters
     ----------
     n_phases : int, default=4
-        The number of phases. A mask has its own size, and this is then not used.
+        The number of phases. With a mask, which sets the size, leave it alone.
     structure : {"general", "coxian"} or array-like of bool, default="general"
         "general" allows every jump. "coxian" starts in the first phase, and goes on to the next
         or exits. In a square mask, entry (i, j) allows the jump from phase i to phase j; its
@@ -281,6 +282,13 @@ class GeneralPhaseType(BatchEstimator):
         mask = as_numbers(self.structure, "structure", ndim=2)
         if mask.shape[0] != mask.shape[1]:
             raise ValueError(f"structure must be square; its shape is {mask.shape}.")
-        check_n_phases(len(mask), "The size of structure")
+        _check_fixed_size(self, len(mask), "The size of structure")
         refuse_entries((mask != 0) & (mask != 1), mask, "structure", "it must be True or False")
         return GeneralFamily(mask == 1)
+
+
+def _check_fixed_size(estimator: BatchEstimator, size: int, name: str) -> None:
+    """An n_phases that says otherwise, as in a grid search, must not be ignored in silence."""
+    default = signature(type(estimator)).parameters["n_phases"].default
+    if estimator.n_phases not in (default, check_n_phases(size, name)):
+        raise ValueError(f"{name} is {size}, but n_phases is {estimator.n_phases}. Set only one.")

@@ -144,7 +144,7 @@ class Measure:
         random_state : int, RandomState or Generator, default=None
         """
         draws = read_draws(params, n_samples, random_state)
-        self._chain.with_params(dict.fromkeys(draws.columns, 0) | self._chain.params)
+        self._chain._check_names(draws.columns)
         rows = []
         for label, draw in zip(draws.index, draws.to_dict("records"), strict=True):
             try:

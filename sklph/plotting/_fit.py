@@ -1,6 +1,6 @@
 """A fit beside its data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._checks import check_option
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
-from ..model_selection import final_step
+from ..model_selection import _final_step
 from ._display import DATA_COLOUR, FIT_COLOUR, Display
 
 PANELS = ("density", "survival", "hazard", "qq")
@@ -66,7 +66,7 @@ class FitDisplay(Display):
             Whether to use log axes. None does for a heavy tail.
         ax : Axes or array of Axes, default=None
         """
-        estimator, X = final_step(estimator, X)
+        estimator, X = _final_step(estimator, X)
         distribution, rows = estimator.distribution_, estimator._rows_to_score(X, sample_weight)[0]
         display = cls(distribution, rows.empirical(), max(rows.total_weight(), len(rows)))
         return display.plot(ax, panels=panels, log=log)
@@ -90,7 +90,7 @@ class FitDisplay(Display):
         # Bins that are narrower than the gaps of rounded data would be empty by turns.
         n_bins = n_bins if log else min(n_bins, max(len(data.ends) // 2, 4))
         self._times, self._edges = spacing(start, end, 500), spacing(start, end, n_bins + 1)
-        self._log_given = self.distribution.logsf(data.origin)
+        self._rest = self.distribution.residual(data.origin) if data.origin else self.distribution
         for panel, each in zip(panels, axes, strict=True):
             each.set(
                 xlabel="duration", **dict.fromkeys(("xscale", "yscale"), "log" if log else "linear")
@@ -102,7 +102,7 @@ class FitDisplay(Display):
     def _density(self, ax: Any) -> None:
         heights = -np.diff(self.data.sf(self._edges)) / np.diff(self._edges)
         ax.stairs(heights, self._edges, fill=True, color=DATA_COLOUR, alpha=0.5, label="data")
-        self._curve(ax, np.exp(self.distribution.logpdf(self._times) - self._log_given), heights)
+        self._curve(ax, self._rest.pdf, heights)
         ax.set(title="Density", ylabel="density")
 
     def _survival(self, ax: Any) -> None:
@@ -112,7 +112,7 @@ class FitDisplay(Display):
         times = np.column_stack([data.starts, data.ends])[steps].ravel()
         levels = np.column_stack([np.append(1, data.survival[:-1]), data.survival])[steps].ravel()
         ax.plot([self._times[0], *times], [1, *levels], color=DATA_COLOUR, label="data")
-        self._curve(ax, np.exp(self.distribution.logsf(self._times) - self._log_given), levels)
+        self._curve(ax, self._rest.sf, levels)
         ax.set(title="Survival", ylabel="probability of lasting longer")
 
     def _hazard(self, ax: Any) -> None:
@@ -121,7 +121,7 @@ class FitDisplay(Display):
         rates = np.log(survival[:-1][known] / survival[1:][known]) / np.diff(self._edges)[known]
         middles = (self._edges[:-1] + self._edges[1:])[known] / 2
         ax.plot(middles[rates > 0], rates[rates > 0], "o", ms=4, color=DATA_COLOUR, label="data")
-        self._curve(ax, self.distribution.hazard(self._times), rates)
+        self._curve(ax, self._rest.hazard, rates)
         ax.set(title="Hazard", ylabel="rate of ending")
 
     def _qq(self, ax: Any) -> None:
@@ -130,16 +130,16 @@ class FitDisplay(Display):
         if self.n_samples > count:
             from_the_top = np.unique(np.geomspace(1, self.n_samples / count, 30).astype(int))
             levels = np.append(levels[:-1], 1 - (from_the_top - 0.5) / self.n_samples)
-        observed, origin = self.data.ppf(levels), self.data.origin
+        observed = self.data.ppf(levels)
         known = np.isfinite(observed)
-        rest = self.distribution.residual(origin) if origin else self.distribution
-        fitted = origin + rest.ppf(levels[known])
+        fitted = self.data.origin + self._rest.ppf(levels[known])
         ax.plot(fitted, observed[known], "o", ms=3, color=DATA_COLOUR, label="data")
         ax.plot(fitted, fitted, color=FIT_COLOUR, label="fit")
         ax.set(title="Q–Q", xlabel="fitted quantile", ylabel="data quantile")
 
-    def _curve(self, ax: Any, fitted: Array, observed: Array) -> None:
+    def _curve(self, ax: Any, function: Callable[..., Array], observed: Array) -> None:
         """The fit's curve. The data sets the range, since a fit may plunge or soar beyond it."""
+        fitted = function(self._times - self.data.origin)
         ax.plot(self._times, fitted, color=FIT_COLOUR, label="fit")
         seen = observed[observed > 1e-9 * observed.max(initial=0)]
         if len(seen):

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._typing import Array
-from ..model_selection import final_step
+from ..model_selection import _final_step
 from ._display import DATA_COLOUR, EVENT_COLOUR, FIT_COLOUR, Display
 
 _MOST_POINTS = 20_000
@@ -30,7 +30,7 @@ class StreamDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, *, ax: Any = None) -> Self:
         """Plot an `OnlinePhaseType` over X, which is the stream or its most recent rows."""
-        estimator, X = final_step(estimator, X)
+        estimator, X = _final_step(estimator, X)
         rows, *others = estimator._rows_to_score(X)
         if others or len(rows) > estimator.n_samples_seen_:
             raise ValueError(

@@ -143,6 +143,8 @@ def test_a_rejected_chunk_changes_nothing():
     ("estimator", "message"),
     [
         (HyperErlang(shapes=[2, 0]), r"shapes\[1\]"),
+        (HyperErlang(4, shapes=[2, 3]), "is 5, but n_phases is 4"),
+        (GeneralPhaseType(5, structure=np.eye(3)), "is 3, but n_phases is 5"),
         (HyperErlang(shapes=3), "1-D"),
         (HyperErlang(shapes=[1500, 1500]), "at most 2,000"),
         (GeneralPhaseType(structure="full"), "structure"),

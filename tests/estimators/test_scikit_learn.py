@@ -62,3 +62,22 @@ def test_progress_is_shown_on_request(capsys):
     for model in (CF1PhaseType(3), PhaseTypeIC(CF1PhaseType(), (1, 2))):
         model.set_callbacks(ProgressBar()).fit(x)
         assert "100%" in capsys.readouterr().out
+
+
+def test_callbacks_see_the_fit_so_far_and_are_closed_after_a_failure():
+    class Failing:
+        def setup(self, estimator, context):
+            self.is_open = True
+
+        def on_fit_task_begin(self, estimator, context):
+            pass
+
+        def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
+            raise RuntimeError(f"mean {fitted_estimator.distribution_.mean():.1f}")
+
+        def teardown(self, estimator, context):
+            self.is_open = False
+
+    with pytest.raises(RuntimeError, match=f"mean {x.mean():.1f}"):
+        CF1PhaseType(2).set_callbacks(callback := Failing()).fit(x)
+    assert not callback.is_open

@@ -63,7 +63,8 @@ class Graph:
         rates = explorer.rates(batch, tokens)
         if len(net.clocks):
             rates.coefficients[net.clock_bits[batch.transitions] > 0] = 1
-        starts = np.append(0, np.cumsum(batch.degrees)).astype(np.int32)
+        starts = np.append(0, np.cumsum(batch.degrees))
+        starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
         names = tuple(t.name if t.priority is None else None for t in net.transitions)
         arcs = Arcs(starts, batch.targets, rates, batch.transitions, names)
         enabled = batch.running @ net.clock_bits[net.clocks]
