@@ -23,8 +23,10 @@ def measure(size, times):
     exact = [reduce(np.kron, [linalg.expm(q * t)[0] for q in queues]) for t in times]
     start, transposed = np.eye(1, size**3)[0], sparse.csr_array(generator.T)
 
+    chain, building = timed(lambda: CTMC(generator))
+    ours, seconds = timed(lambda: chain.transient(times))
     tracemalloc.start()
-    ours, seconds = timed(lambda: CTMC(generator).transient(times))
+    CTMC(generator).transient(times)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     if len(times) == 1:
@@ -36,6 +38,7 @@ def measure(size, times):
         "states": size**3,
         "times": len(times),
         "last": times[-1],
+        "building": rough(building),
         "seconds": rough(seconds),
         "expm_multiply": rough(their_seconds),
         "ratio": rough(their_seconds / seconds),
@@ -48,7 +51,10 @@ def measure(size, times):
 def main():
     describe_machine()
     cases = [(50, [50.0]), (100, [5.0]), (100, [50.0]), (100, np.linspace(0, 50, 11))]
-    show("Our seconds include building and checking the chain", [measure(*case) for case in cases])
+    show(
+        "Transients; building and checking the chain is timed apart",
+        [measure(*case) for case in cases],
+    )
 
 
 if __name__ == "__main__":

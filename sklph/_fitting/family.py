@@ -19,6 +19,7 @@ class Effort:
     n_starts: int
     n_neighbours: int  # tried in each round
     max_rounds: int
+    patience: int = 5  # rounds without a gain that end a search among many optima
 
 
 class Family(ABC):
@@ -48,11 +49,13 @@ class Family(ABC):
         """Points like `parameters`, but changed in a way that climbing cannot do."""
 
     def effort(self) -> Effort:
-        """An iteration costs more with more phases, and the optima differ less."""
+        """More phases allow more moves, but an iteration costs more and the optima differ less."""
+        n = self.n_phases
         return Effort(
-            n_starts=min(max(2000 // self.n_phases, 4), 56),
-            n_neighbours=min(max(800 // self.n_phases, 4), 24),
-            max_rounds=min(600 // self.n_phases, 20),
+            n_starts=max(min(2000 // n, 56), 4),
+            n_neighbours=max(min(800 // n, max(2 * n, 24)), 4),
+            max_rounds=min(600 // n, 20),
+            patience=max(min(250 // n, 1 + n // 3), 5),
         )
 
     def n_parameters(self, distribution: PhaseType) -> int:

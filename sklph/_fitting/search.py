@@ -11,9 +11,9 @@ from .family import Family
 # Told the stage's name, its best parameters and their mean log-likelihood. True stops the search.
 Report = Callable[[str, Array, float], bool]
 
-# The search ends after so many rounds without a gain. It waits longer if the best starts ended at
-# different heights, which shows that there are many optima.
-_PATIENCE, _LONG_PATIENCE = 2, 5
+# Rounds without a gain that end the search while nothing shows that there are many optima, as
+# starts that end at different heights would.
+_SHORT_PATIENCE = 2
 _GAIN = 0.02  # the least that matters, in total log-likelihood
 
 
@@ -43,13 +43,13 @@ def search(
     gain = _GAIN / np.clip(problem.summary.total_weight, 200, 1e6)
     heats = [(12, max(effort.n_neighbours // 4, 2)), (16, 2), (50, 1)]
     best, value, idle = leaders[0], values[0], 0
-    patience = _LONG_PATIENCE if values[0] - values[-1] > gain else _PATIENCE
+    patience = effort.patience if values[0] - values[-1] > gain else _SHORT_PATIENCE
     for number in range(effort.max_rounds):
         population = family.neighbours(problem, best, effort.n_neighbours, rng)
         leaders, values = climber.race(family.model, population, heats)
         idle += 1
         if values[0] > value + gain:
-            idle, patience = 0, _LONG_PATIENCE
+            idle, patience = 0, effort.patience
         if values[0] > value:
             best, value = leaders[0], values[0]
         if report(f"round {number + 1}", best, value) or idle == patience:
