@@ -62,7 +62,7 @@ class Durations(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check X, and record its columns. Nothing is learnt from it."""
         self._durations(X)
-        labels, _ = split_columns(X, "X")
+        labels = split_columns(X, "X")[0].labels
         self.n_features_in_ = len(labels)
         self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(label, str) for label in labels):
@@ -114,7 +114,7 @@ class Durations(TransformerMixin, BaseEstimator):
         return cutoff
 
     def _timestamps(self, X: Any, key: str | int) -> pd.Series:
-        labels, columns = split_columns(X, "X")
+        (labels, _), columns = split_columns(X, "X")
         if key in labels:
             position = labels.index(key)
         elif isinstance(key, int) and -len(labels) <= key < len(labels):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .observations import Layout, is_binary
 from .summary import Summary
-from .table import Table
+from .table import Header, Table
 
 _FAN_IN = 8  # summaries merged by one task
 
@@ -19,13 +19,14 @@ class Digest:
 
     summaries: list[Summary]  # one for each variable
     binary: list[bool]  # for each column: does it look like an event indicator?
+    header: Header
 
     @classmethod
     def of(cls, layout: Layout, X: Any, sample_weight: Any, first_row: int = 0) -> "Digest":
         table = Table.read(X, layout.time_unit, first_row=first_row)
         variables = layout.observe(table, sample_weight)
         summaries = [Summary.of(rows, layout.resolution) for rows in variables]
-        return cls(summaries, [is_binary(column) for column in table.columns])
+        return cls(summaries, [is_binary(column) for column in table.columns], table.header)
 
     @classmethod
     def merged(cls, *parts: "Digest | None") -> "Digest | None":
@@ -35,6 +36,7 @@ class Digest:
         return cls(
             [Summary.merged(group) for group in zip(*(p.summaries for p in present), strict=True)],
             [all(flags) for flags in zip(*(p.binary for p in present), strict=True)],
+            present[0].header,
         )
 
 
@@ -48,7 +50,7 @@ def digest(layout: Layout, X: Any, sample_weight: Any) -> Digest:
         return Digest.of(layout, X, sample_weight)
     import dask
 
-    if hasattr(X, "chunks"):
+    if hasattr(type(X), "chunks"):
         X = X.rechunk({1: -1}) if X.ndim == 2 else X
         starts = [0, *accumulate(X.chunks[0])]
     else:
@@ -77,7 +79,7 @@ def _partitions(data: Any) -> list[Any]:
 def _weight_partitions(weights: Any, X: Any, count: int) -> list[Any]:
     if weights is None or np.isscalar(weights):
         return [weights] * count
-    if hasattr(X, "chunks") and not np.isnan(X.shape[0]) and np.shape(weights) == X.shape[:1]:
+    if hasattr(type(X), "chunks") and not np.isnan(X.shape[0]) and np.shape(weights) == X.shape[:1]:
         import dask.array
 
         weights = dask.array.asarray(weights).rechunk(X.chunks[:1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,31 @@ from .._typing import Array
 TIME_UNITS = ("ns", "us", "ms", "s", "m", "min", "h", "D", "W")
 
 
+class Header(NamedTuple):
+    labels: list[Any]  # None for a lone, unnamed column
+    is_vector: bool
+
+
 @dataclass(frozen=True)
 class Table:
     """Numeric columns, with NaN for what is missing, and the names that errors need."""
 
     columns: list[Array]
     names: list[str]
+    header: Header
     index: Any = None
     first_row: int = 0
 
     @classmethod
     def read(cls, data: Any, time_unit: str | None, name: str = "X", first_row: int = 0) -> "Table":
         """Timedeltas are converted to `time_unit`, and refused if that is None."""
-        labels, columns = split_columns(data, name)
-        names = [name if label is None else f"Column {label!r} of {name}" for label in labels]
+        header, columns = split_columns(data, name)
+        names = [
+            name if label is None else f"Column {label!r} of {name}" for label in header.labels
+        ]
         numbers = [_as_numeric(*pair, time_unit) for pair in zip(columns, names, strict=True)]
         index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
-        return cls(numbers, names, index, first_row)
+        return cls(numbers, names, header, index, first_row)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -54,8 +62,8 @@ class Table:
         )
 
 
-def split_columns(data: Any, name: str) -> tuple[list[Any], list[Any]]:
-    """The labels (None for a lone, unnamed column) and the columns of any 1-D or 2-D input."""
+def split_columns(data: Any, name: str) -> tuple[Header, list[Any]]:
+    """The columns of any 1-D or 2-D input."""
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow":
         data = data.to_pandas()
@@ -84,7 +92,7 @@ def split_columns(data: Any, name: str) -> tuple[list[Any], list[Any]]:
                 f"{name} is empty: it has 0 {noun}(s) (shape={shape}) while a minimum of 1 is "
                 "required."
             )
-    return labels, columns
+    return Header(labels, len(shape) == 1), columns
 
 
 def _from_polars(series: Any) -> Any:

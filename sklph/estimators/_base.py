@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import as_generator, check_integer, warn
 from .._fitting.observations import Layout, Observations, is_binary
-from .._fitting.table import Table
+from .._fitting.table import Header, Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..distributions._empirical import compare
@@ -133,25 +133,21 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             self.__dict__.update(before)
             raise
 
-    def _check_columns(self, X: Any, n_columns: int, reset: bool) -> None:
+    def _check_columns(self, header: Header, reset: bool) -> None:
         """Record, or compare, the number and the names of the columns."""
-        named = hasattr(X, "columns")
-        if not reset and n_columns == 1:
-            if self.n_features_in_ == 1 and not (named and hasattr(self, "feature_names_in_")):
+        labels, is_vector = header
+        if not reset and len(labels) == 1:
+            if self.n_features_in_ == 1 and (is_vector or not hasattr(self, "feature_names_in_")):
                 return  # A Series and a one-column frame are the same thing here.
-            if self.n_features_in_ > 1 and np.ndim(X) == 1:
+            if is_vector:
                 raise ValueError(
                     f"X is 1-D, but the fit had {self.n_features_in_} columns. Reshape your data "
                     "to have the same ones."
                 )
-        labels = getattr(X, "column_names", None) or (list(X.columns) if named else None)
-        header = np.empty((1, n_columns))
-        validate_data(
-            self,
-            header if labels is None else pd.DataFrame(header, columns=labels),
-            reset=reset,
-            skip_check_array=True,
-        )
+        stand_in: Any = np.empty((1, len(labels)))
+        if not is_vector and any(isinstance(label, str) for label in labels):
+            stand_in = pd.DataFrame(stand_in, columns=labels)
+        validate_data(self, stand_in, reset=reset, skip_check_array=True)
 
     def _warn_of_misreads(self, binary: Sequence[bool], y: Any, has_zeros: bool) -> None:
         """Event indicators in the wrong place would silently be taken as durations, or ignored."""
@@ -179,7 +175,7 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         layout = self._layout()
         table = Table.read(X, layout.time_unit)
         if hasattr(self, "n_features_in_"):
-            self._check_columns(X, len(table.columns), reset=False)
+            self._check_columns(table.header, reset=False)
         variables = layout.observe(table, sample_weight)
         if len(variables) != len(self.distributions_):
             raise ValueError(

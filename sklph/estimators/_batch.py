@@ -174,7 +174,7 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
                 "partial_fit. Call fit to start again."
             )
         data = digest(layout, X, sample_weight)
-        self._check_columns(X, len(data.binary), reset=earlier is None)
+        self._check_columns(data.header, reset=earlier is None)
         self._summarised_as = layout
         if earlier is not None:
             return [Summary.merged(pair) for pair in zip(earlier, data.summaries, strict=True)]

@@ -208,7 +208,7 @@ class OnlinePhaseType(DurationEstimator):
             if fixed[name] != self._fixed[name]:
                 raise ValueError(f"{name} cannot change within a stream. Call fit to start again.")
         table = Table.read(X, layout.time_unit)
-        self._check_columns(X, len(table.columns), reset)
+        self._check_columns(table.header, reset)
         variables = layout.observe(table, sample_weight)
 
         if reset:

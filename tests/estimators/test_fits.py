@@ -1,5 +1,6 @@
 import _thread
 import pickle
+import signal
 import threading
 
 import numpy as np
@@ -247,13 +248,16 @@ def test_threads_do_not_change_the_result(family):
     assert family(5, random_state=0).fit(x).distribution_ == alone.distribution_
 
 
-def test_ctrl_c_stops_a_long_fit_and_keeps_the_earlier_one():
+def test_ctrl_c_stops_a_long_fit_and_keeps_the_earlier_one(request):
+    # A process that was started in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     model = CF1PhaseType(2, random_state=0).fit([1, 2, 3])
     earlier, n_threads = model.distribution_, threading.active_count()
     timer = threading.Timer(0.3, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):
         timer.start()
-        model.set_params(n_phases=2000, tol=0, n_init=500).fit(load_danish())
+        model.set_params(n_phases=1000, tol=0, n_init=200).fit(load_danish())
     timer.join()
     assert model.distribution_ is earlier
     assert threading.active_count() <= n_threads

@@ -30,6 +30,7 @@ def model(**parameters):
         x.astype("timedelta64[s]"),
         [timedelta(seconds=value) for value in x],
         pd.Series(x, index=list("hgfedcba")),
+        pd.Series(x, index=["columns", *"abcdefg"]),
         pd.Index(x),
         pd.DataFrame({"t": x}, index=[0] * 8),
         *(
@@ -70,6 +71,12 @@ def test_missing_upper_ends_are_right_censored():
     for column in (spans, spans.astype("duration[ms][pyarrow]"), pd.Series(x, dtype="Int64")):
         X = pd.DataFrame({"lower": column, "upper": column.where(event == 1)})
         assert model(censoring="interval").fit(X).distribution_ == expected
+
+
+def test_columns_in_another_order_are_refused():
+    X = pd.DataFrame({"column_names": x, "upper": x + 1})
+    with pytest.raises(ValueError, match="same order"):
+        model(censoring="interval").fit(X).score(X.iloc[:, ::-1])
 
 
 def test_time_units():
