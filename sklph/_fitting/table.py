@@ -145,7 +145,8 @@ def _as_numeric(column: Any, name: str, time_unit: str | None) -> Array:
 def in_units(spans: Any, time_unit: str) -> Array:
     """Timedeltas of any resolution as floats. Long ones cannot overflow on the way."""
     if isinstance(spans.dtype, pd.ArrowDtype):
-        spans = spans.to_numpy(dtype=spans.dtype.numpy_dtype, na_value=np.timedelta64("NaT"))
+        dtype = spans.dtype.numpy_dtype
+        spans = spans.to_numpy(dtype=dtype, na_value=np.array("NaT", dtype=dtype)[()])
     values = np.asarray(spans)
     if np.datetime_data(values.dtype)[0] in ("Y", "M", "generic"):
         raise ValueError(f"Timedeltas of dtype {values.dtype} have no fixed length. Use days.")

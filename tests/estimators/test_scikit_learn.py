@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skops.io
 from numpy.testing import assert_array_equal
-from sklearn.callback import ProgressBar
+from sklearn.callback import FitCallback, ProgressBar
 from sklearn.utils.estimator_checks import check_estimator
 
 from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential, OnlinePhaseType
@@ -65,7 +65,7 @@ def test_progress_is_shown_on_request(capsys):
 
 
 def test_callbacks_see_the_fit_so_far_and_are_closed_after_a_failure():
-    class Failing:
+    class Failing(FitCallback):
         def setup(self, estimator, context):
             self.is_open = True
 

@@ -38,7 +38,7 @@ def test_arrays_and_series_equal_the_fit_in_memory():
 
 
 def test_a_censored_weighted_frame_with_empty_partitions():
-    frame = pd.DataFrame({"t": X, "event": X < 2, "w": np.arange(len(X)) // 20_000})
+    frame = pd.DataFrame({"t": np.minimum(X, 2), "event": X < 2, "w": np.arange(len(X)) // 20_000})
     lazy = dd.from_pandas(frame, 10)
     lazy, frame = lazy[lazy.w != 2], frame[frame.w != 2]
     fit = model(censoring="right").fit(lazy[["t", "event"]], sample_weight=lazy.w)

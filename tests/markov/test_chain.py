@@ -29,6 +29,7 @@ def test_the_steady_state_is_the_limit_of_expm_also_if_reducible(solver, density
     rng = np.random.default_rng(seed)
     generator, initial = random_generator(rng, 12, density), rng.dirichlet(np.full(12, 0.3))
     limit = expm(generator)
+    limit[limit < 1e-15] = 0  # Rounding would join closed classes, given 2**40 steps.
     for _ in range(40):
         limit = limit @ limit
         limit /= limit.sum(axis=1, keepdims=True)
