@@ -1,7 +1,7 @@
 """A chain's arcs, read from matrices or from a list of transitions."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def from_matrices(
         owner = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts.values()])
         joined = np.concatenate([part[2].at(params) for part in parts.values()])
         given = {key: joined * (owner == number) for number, key in enumerate(parts)}
-        rates = replace(Parametric(given.pop(())), given=given)
+        rates = Parametric(given.pop(()), given=given)
     kept = sources != targets
     return Arcs.sorted(n, sources[kept], targets[kept], rates.take(kept)), index
 

@@ -22,7 +22,7 @@ class LongRun:
             arcs = generator.incoming.tocoo()
             is_open[self.labels[arcs.col[self.labels[arcs.col] != self.labels[arcs.row]]]] = True
             used = reachable(generator.incoming.T, entered)
-        self.generator, self.used = generator, used
+        self.used = used
         self.closed = used & ~is_open[self.labels]
         self.n_classes = len(np.unique(self.labels[self.closed]))
 
