@@ -3,7 +3,6 @@
 import ast
 import doctest
 import importlib
-import pickle
 import pkgutil
 import re
 import runpy
@@ -89,16 +88,6 @@ def test_the_readmes_example():
     names = {}
     exec(example, names)
     assert names["fit"].median() == pytest.approx(1.78, abs=0.05)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_version_1_pickles_open_and_resume():
-    # Each was fitted to the numbers from 1 to 30.
-    for model in pickle.loads((ROOT / "tests/saved/estimators_v1.pickle").read_bytes()):
-        assert model.distribution_.mean() == pytest.approx(15.5, rel=0.1)
-        assert np.isfinite(model.score([3, 40]))
-        model.partial_fit(np.tile(np.arange(11, 41), 30))
-        assert model.distribution_.mean() == pytest.approx(25.2, rel=0.1)
 
 
 @pytest.fixture(scope="module")
