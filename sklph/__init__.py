@@ -12,6 +12,7 @@ from .distributions import (
     mixture,
 )
 from .estimators import (
+    AutoPhaseType,
     CF1PhaseType,
     GeneralPhaseType,
     HyperErlang,
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CF1",
+    "AutoPhaseType",
     "CF1PhaseType",
     "ErlangMixture",
     "GeneralPhaseType",

@@ -1,32 +1,60 @@
-"""Where a maximum-likelihood fit rests on no data, because of truncation or censoring."""
+"""Where a fit's mean rests on no data, because of censoring or truncation."""
 
 from collections.abc import Iterator
+
+import numpy as np
 
 from ..distributions import PhaseType
 from .summary import Summary
 
+_FEW_ROWS = 3
+# How much of the mean may lie where few rows or none were watched. Smoothing gives that part a
+# plausible shape, and maximum likelihood an arbitrary one.
+_MOST_UNSEEN, _MOST_UNSEEN_IF_SMOOTHED = 0.2, 0.5
 
-def extrapolations(summary: Summary, distribution: PhaseType) -> Iterator[str]:
+
+def doubts_about_mean(summary: Summary, fit: PhaseType, *, is_smoothed: bool) -> Iterator[str]:
     """A warning for each end of the time axis that decides the fit's mean without being seen."""
-    entered, survived = summary.entered, summary.survived
-    if entered.weights.sum() > (1 - 1e-9) * summary.total_weight:
-        first = entered.times[0]
-        if distribution.sf(first) < 0.01:
-            yield (
-                f"The fit puts over 99% of its mass before the earliest entry, {first:.6g}, where "
-                "the data says nothing. Rely on what is conditional on survival, such as "
-                f"distribution_.residual({first:.6g}) and the hazard, and not on its mean."
-            )
-    if len(survived.times):
-        # An exponential fit has the mean (time watched) / events.
-        watched = sum(
-            part.times @ part.weights for part in (summary.exact, survived, summary.rounded)
-        )
-        watched += summary.intervals[:, 1] @ summary.intervals[:, 2]
-        events = summary.total_weight - survived.weights.sum()
-        if distribution.mean() * events > 100 * watched:
-            yield (
-                "The longest durations are censored, and the fit lets a share of them all but "
-                f"never end. Its curves hold up to {survived.times[-1]:.6g}, but its mean, "
-                f"{distribution.mean():.3g}, is not determined by the data. Use fewer phases."
-            )
+    most = _MOST_UNSEEN_IF_SMOOTHED if is_smoothed else _MOST_UNSEEN
+    remedy = "" if is_smoothed else " For a plausible mean, set smoothing=10 or use AutoPhaseType."
+    summary = summary.as_counts() if summary.n_events < summary.total_weight else summary
+    if len(summary.entered.times) and (doubt := _before_entry(summary, fit, most)):
+        yield doubt + remedy
+    if len(summary.survived.times) and (doubt := _after_follow_up(summary, fit, most)):
+        yield doubt + remedy
+
+
+def _before_entry(summary: Summary, fit: PhaseType, most: float) -> str | None:
+    entered = summary.entered
+    from_zero = summary.total_weight - entered.weights.sum()
+    few = min(_FEW_ROWS, summary.total_weight / 2)
+    if from_zero >= few:
+        return None
+    first = entered.times[np.argmax(from_zero + np.cumsum(entered.weights) >= few * (1 - 1e-9))]
+    early = float(fit.cdf(first))
+    # The fit may have put mass there, or left none where there may be any amount.
+    if early < most and first < most * fit.mean():
+        return None
+    share = "over 99%" if early > 0.99 else f"{early:.0%}"
+    return (
+        f"The fit puts {share} of its mass before {first:.6g}, when hardly any row had entered, so "
+        "its mean is not determined by the data. Rely on what is conditional on survival, such as "
+        f"distribution_.residual({first:.6g}) and the hazard."
+    )
+
+
+def _after_follow_up(summary: Summary, fit: PhaseType, most: float) -> str | None:
+    rows, mean, last = summary.rows(), fit.mean(), summary.longest
+    order = np.argsort(-rows.lower)
+    few = min(_FEW_ROWS, summary.total_weight / 2)
+    thin = rows.lower[order][np.argmax(np.cumsum(rows.all_weights[order]) >= few * (1 - 1e-9))]
+    # The share that outlasts the watch, beyond the few rows that would without any censoring.
+    hidden = float(fit.sf(thin)) - 2 * few / summary.total_weight
+    unseen = 1 - fit.restricted_mean(last) / mean
+    if unseen < most and hidden * last < 2 * most * mean:
+        return None
+    return (
+        f"Censoring hides the longest durations. The fit's curves hold up to {last:.6g}, but its "
+        f"mean, {mean:.3g}, is not determined by the data. Rely on "
+        f"distribution_.restricted_mean({last:.6g}), and on quantiles below that."
+    )

@@ -5,7 +5,7 @@ heads. Climbing cannot move a phase from one block to another, so that is what s
 neighbours vary.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
@@ -52,11 +52,24 @@ class CF1Family(Family):
         self, problem: Problem, parameters: Array, count: int, rng: np.random.Generator
     ) -> Array:
         blocks = _find_blocks(*np.split(parameters, 2))
-        entries, means = np.zeros((2, count, self.n_phases))
-        targets = problem.random_times(count, rng)
-        for row, draws in enumerate(rng.random((count, 4)).tolist()):
+        moves = zip(problem.random_times(count, rng), rng.random((count, 4)).tolist(), strict=True)
+        return self._of_blocks([_move_phases(blocks, problem, *move) for move in moves])
+
+    def grown(self, chain: CF1) -> Array:
+        """Starts from a smaller chain: its blocks, with the spare phases given to each in turn."""
+        blocks, spare = _find_blocks(chain.alpha, chain.rates), self.n_phases - chain.n_phases
+        return self._of_blocks(
+            [
+                [replace(block, size=block.size + spare * (block is taker)) for block in blocks]
+                for taker in blocks[:_MOST_BLOCKS]
+            ]
+        )
+
+    def _of_blocks(self, chains: list[list["_Block"]]) -> Array:
+        entries, means = np.zeros((2, len(chains), self.n_phases))
+        for row, blocks in enumerate(chains):
             end = 0
-            for block in _move_phases(blocks, problem, targets[row], draws):
+            for block in blocks:
                 means[row, end : end + block.size] = block.time / block.size
                 end += block.size
                 entries[row, end - 1] = block.entry

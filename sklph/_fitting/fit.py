@@ -9,8 +9,10 @@ from .._typing import Array
 from ..distributions import PhaseType
 from .climber import Climber
 from .family import Family
-from .problem import Problem
+from .observations import Observations
+from .problem import Problem, bits_for
 from .search import search
+from .smoothing import Prior
 from .summary import Summary
 
 # The error allowed in the coarse sample's mean log-likelihood. What the fit loses by it is of the
@@ -28,6 +30,7 @@ class Settings:
     max_iter: int = 10_000
     n_init: int | None = None  # None: the family's full search
     accelerate: bool = True
+    smoothing: float = 0  # pseudo-rows
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Fit:
     history: Array  # the total log-likelihood after each iteration of the last climb
     converged: bool
     n_parameters: int
+    log_likelihood: float  # of the data alone, where `history` includes any pseudo-rows
+
+
+def _quiet(stage: str, distribution: Callable[[], PhaseType], value: float) -> bool:
+    return False
 
 
 def fit(
@@ -44,10 +52,37 @@ def fit(
     settings: Settings,
     rng: np.random.Generator,
     start: PhaseType | None = None,
-    progress: Progress = lambda stage, distribution, value: False,
+    progress: Progress = _quiet,
 ) -> Fit:
     """Maximise the likelihood. The result is no worse than `start`, a member of the family."""
-    problem, model = Problem(summary), family.model()
+    if not settings.smoothing:
+        return _maximise(family, Problem(summary), settings, rng, start, progress)
+    prior = Prior.of(Problem(summary.as_counts()), settings.smoothing)
+    result, scale = (
+        _maximise(family, prior.problem(), settings, rng, start, progress),
+        prior.data.scale,
+    )
+    distribution = result.distribution
+    if (nodes := prior.reined(distribution / scale)) is not None:
+        target = Problem(Summary.of(Observations(nodes[0] * scale, weights=nodes[1]), None), scale)
+        distribution = _maximise(family, target, settings, rng, distribution, _quiet).distribution
+    return replace(
+        result,
+        distribution=distribution,
+        n_parameters=family.n_parameters(distribution),
+        log_likelihood=summary.log_likelihood(distribution),
+    )
+
+
+def _maximise(
+    family: Family,
+    problem: Problem,
+    settings: Settings,
+    rng: np.random.Generator,
+    start: PhaseType | None,
+    progress: Progress,
+) -> Fit:
+    model = family.model()
     seeds = [] if start is None else [family.parameters(start / problem.scale)]
 
     def in_data_units(parameters: Array) -> PhaseType:
@@ -56,8 +91,7 @@ def fit(
     def report(stage: str, parameters: Array, value: float) -> bool:
         return progress(stage, lambda: in_data_units(parameters), float(problem.total(value)))
 
-    # A bin must be no wider than a few standard deviations of the sharpest possible mode.
-    bits = 2 + (family.n_phases > 30) + (family.n_phases > 200)
+    bits = bits_for(family.n_phases)
     climber = Climber(
         problem, problem.sample(bits), settings.max_iter, settings.tol, settings.accelerate
     )
@@ -87,5 +121,6 @@ def fit(
         if (seed_value := model.e_step(full, seed)[0]) > value:
             best, history = seed[None], np.array([seed_value])
     report("final", best[0], history[-1])
-    distribution = in_data_units(best[0])
-    return Fit(distribution, problem.total(history), converged, family.n_parameters(distribution))
+    distribution, history = in_data_units(best[0]), problem.total(history)
+    n_parameters = family.n_parameters(distribution)
+    return Fit(distribution, history, converged, n_parameters, float(history[-1]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_number, check_option
+from .._checks import check_number, check_option, warn
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
@@ -41,6 +41,18 @@ class Observations:
         assert lower is not None
         return Observations(lower, *others)
 
+    @property
+    def uppers(self) -> Array:
+        return self.lower if self.upper is None else self.upper
+
+    @property
+    def entries(self) -> Array:
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    @property
+    def all_weights(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
     def total_weight(self) -> float:
         return len(self) if self.weights is None else float(self.weights.sum(dtype=float))
 
@@ -49,7 +61,7 @@ class Observations:
         rows = self[:]
         if resolution is None and rows.lower.all():
             return rows
-        upper = rows.lower if rows.upper is None else rows.upper
+        upper = rows.uppers
         exact = upper == rows.lower
         if resolution is None:
             return replace(rows, upper=np.where(upper == 0, zero_bound, upper))
@@ -64,10 +76,8 @@ class Observations:
         return replace(rows, lower=lower, upper=np.where(exact, upper + resolution / 2, upper))
 
     def empirical(self) -> Empirical:
-        weights = np.ones(len(self)) if self.weights is None else self.weights
-        entry = np.zeros(len(self)) if self.entry is None else self.entry
-        upper = self.lower if self.upper is None else self.upper
-        return Empirical.of(self.lower, upper, weights, np.array([entry, weights])[:, entry > 0])
+        entries = np.array([self.entries, self.all_weights])
+        return Empirical.of(self.lower, self.uppers, entries[1], entries[:, entries[0] > 0])
 
     def log_likelihoods(self, distribution: PhaseType) -> Array:
         """Each row's log-density or log-probability, given survival to its entry."""
@@ -133,6 +143,13 @@ class Layout:
         )
         return [Observations(np.maximum(lower, entry), upper, entry, weights)]
 
+    def columns_of(self, rows: Observations) -> Array:
+        """The X that `observe` would read as these rows."""
+        columns = [rows.lower]
+        if self.censoring is not None:
+            columns.append(rows.uppers if self.censoring == "interval" else rows.uppers < np.inf)
+        return np.column_stack(columns + [rows.entries] * (self.truncation is not None))
+
 
 def _times(table: Table, j: int, noun: str = "duration") -> Array:
     column = table.columns[j]
@@ -194,3 +211,17 @@ def _read_weights(sample_weight: Any, table: Table) -> Array | None:
 def is_binary(column: Array) -> bool:
     """Whether a column holds nothing but 0 and 1, as event indicators do."""
     return all(((part == 0) | (part == 1)).all() for part in (column[:100], column))
+
+
+def count_factor(total_weight: float, n_rows: int) -> float:
+    """What makes counts of weights. Those that average under 1/2 must be shares, and not counts."""
+    return n_rows / total_weight if 0 < total_weight < n_rows / 2 else 1
+
+
+def warn_of_shares(total_weight: float, n_rows: int) -> None:
+    if count_factor(total_weight, n_rows) != 1:
+        warn(
+            f"sample_weight sums to {total_weight:.6g} over {n_rows:,} rows, so the weights cannot "
+            f"be counts. The data is taken to be {n_rows:,} observations. If it is more or fewer, "
+            "scale the weights to sum to their number."
+        )

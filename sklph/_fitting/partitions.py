@@ -1,11 +1,14 @@
 """Summarises validated tables, in memory or partition by partition with Dask."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
+from .grid import Tally
 from .observations import Layout, is_binary
 from .summary import Summary
 from .table import Header, Table
@@ -18,15 +21,19 @@ class Digest:
     """All that fitting needs of X."""
 
     summaries: list[Summary]  # one for each variable
+    tallies: list[Tally]  # for each variable, if they were asked for
     binary: list[bool]  # for each column: does it look like an event indicator?
     header: Header
 
     @classmethod
-    def of(cls, layout: Layout, X: Any, sample_weight: Any, first_row: int = 0) -> "Digest":
+    def of(
+        cls, layout: Layout, tally: bool, X: Any, sample_weight: Any, first_row: int = 0
+    ) -> "Digest":
         table = Table.read(X, layout.time_unit, first_row=first_row)
         variables = layout.observe(table, sample_weight)
         summaries = [Summary.of(rows, layout.resolution) for rows in variables]
-        return cls(summaries, [is_binary(column) for column in table.columns], table.header)
+        tallies = list(map(Tally.of, variables)) if tally else []
+        return cls(summaries, tallies, list(map(is_binary, table.columns)), table.header)
 
     @classmethod
     def merged(cls, *parts: "Digest | None") -> "Digest | None":
@@ -35,6 +42,7 @@ class Digest:
             return None
         return cls(
             [Summary.merged(group) for group in zip(*(p.summaries for p in present), strict=True)],
+            [Tally.merged(group) for group in zip(*(p.tallies for p in present), strict=True)],
             [all(flags) for flags in zip(*(p.binary for p in present), strict=True)],
             present[0].header,
         )
@@ -44,10 +52,11 @@ def is_lazy(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
 
 
-def digest(layout: Layout, X: Any, sample_weight: Any) -> Digest:
+def digest(layout: Layout, X: Any, sample_weight: Any, *, tally: bool) -> Digest:
     """Dask input is read once, where it lives; only summaries travel, and they merge in a tree."""
+    read = partial(Digest.of, layout, tally)
     if not is_lazy(X):
-        return Digest.of(layout, X, sample_weight)
+        return read(X, sample_weight)
     import dask
 
     if hasattr(type(X), "chunks"):
@@ -58,7 +67,7 @@ def digest(layout: Layout, X: Any, sample_weight: Any) -> Digest:
     parts = _partitions(X)
     weights = _weight_partitions(sample_weight, X, len(parts))
     tasks = [
-        dask.delayed(_digest_partition)(layout, part, weights[number], number, starts[number])
+        dask.delayed(_digest_partition)(read, part, weights[number], number, starts[number])
         for number, part in enumerate(parts)
     ]
     while len(tasks) > 1:
@@ -92,12 +101,12 @@ def _weight_partitions(weights: Any, X: Any, count: int) -> list[Any]:
 
 
 def _digest_partition(
-    layout: Layout, part: Any, weights: Any, number: int, start: float
+    read: Callable[..., Digest], part: Any, weights: Any, number: int, start: float
 ) -> Digest | None:
     if len(part) == 0:
         return None
     try:
-        return Digest.of(layout, part, weights, 0 if np.isnan(start) else int(start))
+        return read(part, weights, 0 if np.isnan(start) else int(start))
     except ValueError as error:
         counted = "Rows are counted within" if np.isnan(start) else "The count is that of"
         raise ValueError(f"{error} {counted} partition {number}.") from None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .summary import Summary, Times
 
 _FEW_TIMES = 64  # so few are not worth binning
 _MOST_INTERVALS = 200  # more are merged with their neighbours, in a coarse sample
+_MOST_EVIDENCE = 1e6
 _EXTREME = 1e90  # durations between this and its inverse keep all products within range
 
 
@@ -20,25 +21,52 @@ class Uninformative(ValueError):
     """The rows are valid, but their likelihood has no maximum."""
 
 
+class Terms(NamedTuple):
+    """The terms of a log-likelihood, as `Sample` takes them: each has a row for every column."""
+
+    exact: Array  # ascending times, weights
+    tails: Array  # ascending times, weights; those of entry times are negative
+    intervals: Array  # lower, upper, weights
+
+    def blunt(self, n_phases: float, bits: int) -> "Terms":
+        """Intervals far narrower than any mode of so many phases, as exact times at their middles.
+
+        Those cost a twentieth, and shift the log-likelihood by little more than a constant.
+        """
+        lower, upper, weights = self.intervals
+        narrow = (upper - lower) * 2 * np.sqrt(n_phases + 4) < lower
+        if not narrow.any():
+            return self
+        points = np.hstack([self.exact, [(lower + upper)[narrow] / 2, weights[narrow]]])
+        return Terms(_binned(points, bits), self.tails, self.intervals[:, ~narrow])
+
+
 class Problem:
     """The likelihood to maximise. Times are in units of `scale`, and weights sum to 1."""
 
-    def __init__(self, summary: Summary) -> None:
+    def __init__(self, summary: Summary, scale: float | None = None) -> None:
         _check_informative(summary)
         self.summary = summary
-        self._intervals = summary.intervals
-        if summary.zero_weight:
-            zeros = [0, summary.zero_bound, summary.zero_weight]
-            self._intervals = np.vstack([zeros, summary.intervals])
+        self._intervals = summary.other_intervals
         times, weights = self._stand_ins()
         check_range(times.min(), times.max())
-        self.scale = float(np.exp(np.average(np.log(times), weights=weights)))
+        self.scale = scale or float(np.exp(np.average(np.log(times), weights=weights)))
         order = np.argsort(times, kind="stable")
         self.times = _shortened(times[order] / self.scale)
         self.weights = _shortened(weights[order] / summary.total_weight)
         # Only a likelihood without a maximum comes near these bounds.
         self.rate_bounds = (1e-12 / self.times[-1], 1e8 / self.times[0])
         self.merges_intervals = len(self._intervals) > _MOST_INTERVALS
+
+    @cached_property
+    def count(self) -> float:
+        """The rows that count as evidence. A gain that only more could show does not matter."""
+        return float(_shortened(min(self.summary.total_weight, _MOST_EVIDENCE)))
+
+    @cached_property
+    def longest(self) -> float:
+        """The last time at which the data says anything."""
+        return float(_shortened(self.summary.longest / self.scale))
 
     @cached_property
     def mean(self) -> float:
@@ -73,18 +101,17 @@ class Problem:
         return self.summary.total_weight * mean_log_likelihood - exact_weight * np.log(self.scale)
 
     def sample(self, bits: int | None = None) -> Sample:
-        """The sample in bins of 2**-bits octaves; or, for None, all that the summary has."""
+        """`terms`, laid out for the E-steps."""
+        return Sample(*self.terms(bits))
+
+    def terms(self, bits: int | None = None) -> Terms:
+        """The rows in bins of 2**-bits octaves; or, for None, all that the summary has."""
         summary = self.summary
         shorten: Callable[[Any], Array] = np.asarray if bits is None else _shortened
 
-        def points(part: Times) -> tuple[Array, Array]:
-            if len(part.times) == 0:
-                return part.times, part.weights
-            times = shorten(part.times / self.scale)
-            weights = shorten(part.weights / summary.total_weight)
-            if bits is None or len(times) <= _FEW_TIMES:
-                return times, weights
-            return gauss_rule(times, weights, bits)
+        def points(part: Times) -> Array:
+            rows = shorten([part.times / self.scale, part.weights / summary.total_weight])
+            return rows if bits is None else _binned(rows, bits)
 
         survived, entered = points(summary.survived), points(summary.entered)
         tails = np.hstack([survived, (entered[0], -entered[1])])
@@ -102,9 +129,7 @@ class Problem:
             upper = lower + shorten(summary.resolution / self.scale)
             intervals = np.hstack([intervals, (lower, upper, weights)])
         intervals[1] = np.maximum(intervals[1], np.nextafter(intervals[0], np.inf))
-        return Sample(
-            points(summary.exact), tails[:, np.argsort(tails[0], kind="stable")], intervals
-        )
+        return Terms(points(summary.exact), _ascending(tails), intervals)
 
     def _stand_ins(self) -> tuple[Array, Array]:
         """A plausible exact time for every row, which is all that starting points need."""
@@ -118,12 +143,28 @@ class Problem:
         return np.concatenate([t for t, _ in parts]), np.concatenate([w for _, w in parts])
 
 
-def _shortened(values: Array) -> Array:
+def bits_for(n_phases: int) -> int:
+    """A bin must be no wider than a few standard deviations of the sharpest possible mode."""
+    return 2 + (n_phases > 30) + (n_phases > 200)
+
+
+def _shortened(values: Any) -> Array:
     """Round to 27 bits. The search then meets the same numbers whatever the data's unit, row order
     or partitioning, where otherwise a difference in the last bit could tip it to another optimum.
     """
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.rint(mantissa * 2.0**27), exponent - 27)
+
+
+def _ascending(points: Array) -> Array:
+    return points[:, np.argsort(points[0], kind="stable")]
+
+
+def _binned(points: Array, bits: int) -> Array:
+    """Times and weights, in ascending order, and replaced by Gauss rules if they are many."""
+    if points.shape[1] <= _FEW_TIMES:
+        return _ascending(points)
+    return np.array(gauss_rule(points[0], points[1], bits))
 
 
 def _merge_intervals(intervals: Array, bits: int) -> Array:

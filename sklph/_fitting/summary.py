@@ -3,16 +3,17 @@
 Estimators keep their summary for `partial_fit`, so these classes are part of the pickle format.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._threads import thread_map
 from .._typing import Array
+from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
 from .gauss import gauss_rule
-from .observations import Observations
+from .observations import Observations, count_factor
 
 # Up to this many times are kept as they are. Beyond, bins of 1/64 octave take over: half a
 # standard deviation of the sharpest distribution that can be fitted, so they need no refining.
@@ -59,20 +60,69 @@ class Summary:
     smallest: float  # positive duration
     total_weight: float
     n_rows: int
+    n_weighted: int = 0  # the rows whose weight is not 0
 
     @property
     def zero_bound(self) -> float:
         """An exact zero counts as a duration below this."""
         return self.smallest / 2
 
-    def empirical(self) -> Empirical:
+    @property
+    def other_intervals(self) -> Array:
+        """`intervals`, and the zeros as one more."""
+        zeros = [[0, self.zero_bound, self.zero_weight]]
+        return np.vstack([zeros, self.intervals]) if self.zero_weight else self.intervals
+
+    @property
+    def n_events(self) -> float:
+        """The weight of the rows that are not right-censored."""
+        return self.total_weight - float(self.survived.weights.sum())
+
+    @property
+    def longest(self) -> float:
+        """The largest end of any row that is finite."""
+        rows = self.rows()
+        return float(np.where(np.isinf(rows.uppers), rows.lower, rows.uppers).max())
+
+    def rows(self) -> Observations:
+        """The rows, without their entry times."""
         widths = ((self.exact, 0), (self.survived, np.inf), (self.rounded, self.resolution or 0))
         rows = [np.column_stack([p.times, p.times + width, p.weights]) for p, width in widths]
-        zeros = [[0, self.zero_bound, self.zero_weight]]
-        lower, upper, weights = np.vstack([*rows, self.intervals, zeros]).T
-        return Empirical.of(
-            lower, upper, weights, np.array([self.entered.times, self.entered.weights])
+        lower, upper, weights = np.vstack([*rows, self.other_intervals]).T
+        return Observations(lower, upper, weights=weights)
+
+    def empirical(self) -> Empirical:
+        rows, entries = self.rows(), np.array([self.entered.times, self.entered.weights])
+        return Empirical.of(rows.lower, rows.uppers, rows.all_weights, entries)
+
+    def log_likelihood(self, distribution: PhaseType) -> float:
+        rows, entered = self.rows(), self.entered
+        unseen = distribution.logsf(entered.times) @ entered.weights if len(entered.times) else 0
+        return float(rows.log_likelihoods(distribution) @ rows.all_weights - unseen)
+
+    def reweighted(self, change: Callable[[Array], Array]) -> "Summary":
+        """The same times, with every array of weights changed."""
+        exact, survived, entered, rounded = (
+            replace(part, weights=change(part.weights))
+            for part in (self.exact, self.survived, self.entered, self.rounded)
         )
+        intervals = np.column_stack([self.intervals[:, :2], change(self.intervals[:, 2])])
+        result = Summary(
+            *(exact, survived, entered, rounded, intervals, self.resolution),
+            zero_weight=float(change(np.array([self.zero_weight]))[0]) if self.zero_weight else 0,
+            smallest=self.smallest,
+            total_weight=self.total_weight,
+            n_rows=self.n_rows,
+            n_weighted=self.n_weighted,
+        )
+        # Rows that were censored at 0 are in the total alone.
+        gained = result.rows().total_weight() - self.rows().total_weight()
+        return replace(result, total_weight=self.total_weight + gained)
+
+    def as_counts(self) -> "Summary":
+        """The summary with weights that can stand for numbers of rows."""
+        factor = count_factor(self.total_weight, self.n_weighted)
+        return self if factor == 1 else self.reweighted(lambda weights: weights * factor)
 
     @classmethod
     def of(cls, rows: Observations, resolution: float | None) -> "Summary":
@@ -94,6 +144,7 @@ class Summary:
             smallest=min(part.smallest for part in parts),
             total_weight=sum(part.total_weight for part in parts),
             n_rows=sum(part.n_rows for part in parts),
+            n_weighted=sum(part.n_weighted for part in parts),
         )
 
     @classmethod
@@ -131,6 +182,7 @@ class Summary:
             smallest=float(smallest),
             total_weight=rows.total_weight(),
             n_rows=n_rows,
+            n_weighted=len(rows),
         )
 
 

@@ -64,7 +64,7 @@ class CF1(PhaseType):
 
     def residual(self, age: float) -> CF1:
         """The distribution of the time that remains, given survival to `age`."""
-        return CF1(self._phases_given(age), self.rates)
+        return self._started_at(self._phases_given(age))
 
     @cached_property
     def _used(self) -> Array:
@@ -73,6 +73,9 @@ class CF1(PhaseType):
     def _time_in_phases(self, inflow: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.cumsum(inflow) / self.rates
+
+    def _started_at(self, alpha: Array) -> CF1:
+        return CF1(alpha, self.rates)
 
     def _time_scales(self) -> tuple[float, float]:
         return 1 / self.rates[-1], np.e * np.sum(1 / self.rates[self._used])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, poch, xlogy
+from scipy.special import gammainc, gammaincc, gammaln, poch, xlogy
 
 from .._checks import as_probabilities, check_integer, refuse_entries
 from .._kernels.erlang import log_erlang_between
@@ -103,6 +103,12 @@ class ErlangMixture(PhaseType):
 
     def _log_between(self, lower: Array, upper: Array, deep: bool) -> Array:
         return np.logaddexp.reduce(self._branch_logs(lower, upper))
+
+    def _area_to(self, t: Array) -> Array:
+        with np.errstate(over="ignore"):
+            x = np.minimum(t[..., None] * self.rates, 1e300)
+        areas = self.shapes * gammainc(self.shapes + 1, x) + x * gammaincc(self.shapes, x)
+        return areas @ (self.weights / self.rates)
 
     def _time_scales(self) -> tuple[float, float]:
         return 1 / self.rates.max(), np.e * np.max(self.shapes / self.rates)

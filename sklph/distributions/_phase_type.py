@@ -106,6 +106,18 @@ class PhaseType(Curves):
             row = k * self._time_in_phases(row)
         return float(np.inf if np.isnan(row).any() else row.sum())
 
+    def restricted_mean(self, t: ArrayLike) -> Any:
+        """The mean of the durations when each is cut off at `t`: the area under `sf` up to there.
+
+        Up to the last follow-up, censored data determines it even where it leaves the mean open.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        times = as_numbers(t, "t")
+        return np.minimum(self._area_to(np.maximum(times, 0)), times)[()]
+
     def laplace(self, s: ArrayLike) -> Any:
         """The Laplace transform E[exp(-s X)].
 
@@ -136,7 +148,7 @@ class PhaseType(Curves):
 
     def residual(self, age: float) -> PhaseType:
         """The distribution of the time that remains, given survival to `age`."""
-        return PhaseType(self._phases_given(age), self.subgenerator, self.exit_rates)
+        return self._started_at(self._phases_given(age))
 
     def to_cf1(self) -> CF1:
         """The same distribution in canonical form 1. The representation must be acyclic."""
@@ -231,6 +243,16 @@ class PhaseType(Curves):
 
     def _time_in_phases(self, inflow: Array) -> Array:
         return self._factors.left(inflow)
+
+    def _area_to(self, t: Array) -> Array:
+        """The survival function over the mean is the density of a chain that starts where the
+        time is spent. Its distribution function has no cancellation at any t.
+        """
+        times = self._time_in_phases(self.alpha)
+        return times.sum() * self._started_at(times / times.sum()).cdf(t)
+
+    def _started_at(self, alpha: Array) -> PhaseType:
+        return PhaseType(alpha, self.subgenerator, self.exit_rates)
 
     def _time_scales(self) -> tuple[float, float]:
         longest_mean = self._factors.right(np.ones(self.n_phases))[self._used].max()

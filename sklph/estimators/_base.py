@@ -16,6 +16,7 @@ from .._fitting.table import Header, Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..distributions._empirical import compare
+from ._training import Training, migrate
 
 
 class DurationEstimator(DensityMixin, BaseEstimator):
@@ -29,7 +30,7 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 
     distributions_: list[PhaseType]
     n_parameters_: int
-    _zero_bounds: list[float]
+    _training: Training
 
     @property
     def distribution_(self) -> PhaseType:
@@ -55,7 +56,7 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        return self._score_rows(self._rows_to_score(X))
+        return self._score_rows(rows_to_score(self, X))
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-likelihood of the rows of X. Higher is better; `y` is ignored."""
@@ -64,11 +65,11 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Akaike's information criterion on X. Lower is better."""
-        return self._criteria(*self._total(X, sample_weight))["aic"]
+        return criteria(self.n_parameters_, *self._total(X, sample_weight))["aic"]
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The Bayesian information criterion on X, where weights count as rows. Lower is better."""
-        return self._criteria(*self._total(X, sample_weight))["bic"]
+        return criteria(self.n_parameters_, *self._total(X, sample_weight))["bic"]
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Random durations from the fit, with no censoring or truncation.
@@ -104,9 +105,7 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         sample_weight : array-like, default=None
         """
         distribution = self.distribution_
-        kept = (
-            getattr(self, "_summaries", []) if X is None else self._rows_to_score(X, sample_weight)
-        )
+        kept = self._training.summaries if X is None else rows_to_score(self, X, sample_weight)
         return compare(distribution, kept[0].empirical() if kept else None)
 
     def __sklearn_tags__(self) -> Any:
@@ -116,6 +115,9 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "distributions_")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrate(type(self), state))
 
     def _layout(self) -> Layout:
         return Layout.checked(self.censoring, self.truncation, self.resolution, self.time_unit)
@@ -132,6 +134,11 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
+
+    def _forget(self) -> None:
+        """Become unfitted."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_training"]:
+            delattr(self, name)
 
     def _check_columns(self, header: Header, reset: bool) -> None:
         """Record, or compare, the number and the names of the columns."""
@@ -170,27 +177,13 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             "is rounded, set resolution."
         )
 
-    def _rows_to_score(self, X: Any, sample_weight: Any = None) -> list[Observations]:
-        check_is_fitted(self)
-        layout = self._layout()
-        table = Table.read(X, layout.time_unit)
-        if hasattr(self, "n_features_in_"):
-            self._check_columns(table.header, reset=False)
-        variables = layout.observe(table, sample_weight)
-        if len(variables) != len(self.distributions_):
-            raise ValueError(
-                f"X holds {len(variables)} variables, but {len(self.distributions_)} were fitted."
-            )
-        pairs = zip(variables, self._zero_bounds, strict=True)
-        return [rows.widened(layout.resolution, bound) for rows, bound in pairs]
-
     def _score_rows(self, variables: list[Observations]) -> Array:
         first, *others = map(Observations.log_likelihoods, variables, self.distributions_)
         return sum(others, first)
 
     def _total(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         """The weighted log-likelihood, and the total weight."""
-        variables = self._rows_to_score(X, sample_weight)
+        variables = rows_to_score(self, X, sample_weight)
         scores, weights = self._score_rows(variables), variables[0].weights
         if weights is None:
             return float(scores.sum()), len(scores)
@@ -198,11 +191,39 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             raise ValueError("sample_weight is zero in every row. At least one must be positive.")
         return float(scores[weights > 0] @ weights[weights > 0]), float(weights.sum())
 
-    def _criteria(self, log_likelihood: float, total_weight: float) -> dict[str, float]:
-        return {
-            "aic": 2 * self.n_parameters_ - 2 * log_likelihood,
-            "bic": float(np.log(total_weight)) * self.n_parameters_ - 2 * log_likelihood,
-        }
+
+def rows_to_score(
+    estimator: DurationEstimator, X: Any, sample_weight: Any = None
+) -> list[Observations]:
+    """Each variable's rows as the fitted estimator reads them, with zeros and rounding widened."""
+    check_is_fitted(estimator)
+    layout = estimator._layout()
+    table = Table.read(X, layout.time_unit)
+    if hasattr(estimator, "n_features_in_"):
+        estimator._check_columns(table.header, reset=False)
+    variables = layout.observe(table, sample_weight)
+    if len(variables) != len(estimator.distributions_):
+        raise ValueError(
+            f"X holds {len(variables)} variables, but {len(estimator.distributions_)} were fitted."
+        )
+    pairs = zip(variables, estimator._training.zero_bounds, strict=True)
+    return [rows.widened(layout.resolution, bound) for rows, bound in pairs]
+
+
+def layout_of(estimator: DurationEstimator) -> Layout:
+    return estimator._layout()
+
+
+def training_of(estimator: DurationEstimator) -> Training:
+    check_is_fitted(estimator)
+    return estimator._training
+
+
+def criteria(n_parameters: float, log_likelihood: float, total_weight: float) -> dict[str, float]:
+    return {
+        "aic": 2 * n_parameters - 2 * log_likelihood,
+        "bic": float(np.log(total_weight)) * n_parameters - 2 * log_likelihood,
+    }
 
 
 def one_or_each(values: list[Any]) -> Any:

@@ -20,6 +20,9 @@ _PARTS = {
             The unit that timedeltas are converted to.
         """,
     "fit_parameters": """
+        smoothing : float, default=0
+            How many rows' worth of pseudo-rows to add, from the gamma, lognormal or Weibull law
+            that fits the data. 10 holds a tail that censoring hides; 0 is maximum likelihood.
         tol : float, default=1e-8
             Stop when an iteration gains less than this in mean log-likelihood, on average over
             the last ten.
@@ -55,7 +58,8 @@ _PARTS = {
         log_likelihood_ : float
             The weighted total over the training data.
         log_likelihood_history_ : ndarray
-            That total after each iteration of the final climb, which follows the search.
+            That total after each iteration of the final climb, which follows the search. With
+            `smoothing`, it includes the pseudo-rows.
         n_iter_ : int
             The number of iterations in the final climb.
         converged_ : bool

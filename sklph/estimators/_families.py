@@ -15,14 +15,14 @@ from .._fitting.general import GeneralFamily
 from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
 from .._typing import Array, Seed
 from ..distributions import ErlangMixture, PhaseType
-from ._base import one_or_each
-from ._batch import BatchEstimator
+from ._base import one_or_each, rows_to_score
 from ._docstrings import with_shared_docs
+from ._family import FamilyEstimator
 
 
 @with_shared_docs
-class CF1PhaseType(BatchEstimator):
-    """An acyclic phase-type distribution, fitted in canonical form 1. The one to try first.
+class CF1PhaseType(FamilyEstimator):
+    """An acyclic phase-type distribution, fitted in canonical form 1.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ class CF1PhaseType(BatchEstimator):
         return CF1Family(check_n_phases(self.n_phases))
 
 
-class _MixtureEstimator(BatchEstimator):
+class _MixtureEstimator(FamilyEstimator):
     """Fits whose branches have a meaning of their own."""
 
     distributions_: list[ErlangMixture]  # type: ignore[assignment]
@@ -91,7 +91,7 @@ class _MixtureEstimator(BatchEstimator):
 
     def _memberships(self, X: ArrayLike) -> list[Array]:
         result = []
-        for rows, mixture in zip(self._rows_to_score(X), self.distributions_, strict=True):
+        for rows, mixture in zip(rows_to_score(self, X), self.distributions_, strict=True):
             logs = mixture._branch_logs(rows.lower)
             if rows.upper is not None:
                 inexact = rows.lower < rows.upper
@@ -141,6 +141,7 @@ class HyperErlang(_MixtureEstimator):
         truncation: str | None = None,
         resolution: Any = None,
         time_unit: str = "s",
+        smoothing: float = 0,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_init: int | str = "auto",
@@ -156,6 +157,7 @@ class HyperErlang(_MixtureEstimator):
             truncation=truncation,
             resolution=resolution,
             time_unit=time_unit,
+            smoothing=smoothing,
             tol=tol,
             max_iter=max_iter,
             n_init=n_init,
@@ -208,7 +210,7 @@ class HyperExponential(_MixtureEstimator):
 
 
 @with_shared_docs
-class GeneralPhaseType(BatchEstimator):
+class GeneralPhaseType(FamilyEstimator):
     """A phase-type distribution with any pattern of jumps between its phases.
 
     Parameters
@@ -247,6 +249,7 @@ class GeneralPhaseType(BatchEstimator):
         truncation: str | None = None,
         resolution: Any = None,
         time_unit: str = "s",
+        smoothing: float = 0,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_init: int | str = "auto",
@@ -262,6 +265,7 @@ class GeneralPhaseType(BatchEstimator):
             truncation=truncation,
             resolution=resolution,
             time_unit=time_unit,
+            smoothing=smoothing,
             tol=tol,
             max_iter=max_iter,
             n_init=n_init,
@@ -287,7 +291,7 @@ class GeneralPhaseType(BatchEstimator):
         return GeneralFamily(mask == 1)
 
 
-def _check_fixed_size(estimator: BatchEstimator, size: int, name: str) -> None:
+def _check_fixed_size(estimator: FamilyEstimator, size: int, name: str) -> None:
     """An n_phases that says otherwise, as in a grid search, must not be ignored in silence."""
     default = signature(type(estimator)).parameters["n_phases"].default
     if estimator.n_phases not in (default, check_n_phases(size, name)):

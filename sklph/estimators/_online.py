@@ -27,6 +27,7 @@ from .._typing import Array, Seed
 from ..distributions import InhomogeneousPhaseType
 from ._base import DurationEstimator, one_or_each
 from ._docstrings import with_shared_docs
+from ._training import Training
 
 _FAMILIES = {
     "cf1": CF1Family,
@@ -208,6 +209,8 @@ class OnlinePhaseType(DurationEstimator):
             if fixed[name] != self._fixed[name]:
                 raise ValueError(f"{name} cannot change within a stream. Call fit to start again.")
         table = Table.read(X, layout.time_unit)
+        if reset:
+            self._forget()
         self._check_columns(table.header, reset)
         variables = layout.observe(table, sample_weight)
 
@@ -217,7 +220,6 @@ class OnlinePhaseType(DurationEstimator):
             seed = int(as_generator(self.random_state).integers(2**62))
             self._streams = [Stream(seed, next_stop=policy.warmup) for _ in variables]
             self._fixed, self._zeros_told = fixed, False
-            self.__dict__.pop("distributions_", None)
         self._streams = [stream.copy() for stream in self._streams]
         self.prequential_scores_ = np.zeros(len(table))
         buffer = np.empty((min(len(table), _SLICE), 4))
@@ -235,7 +237,7 @@ class OnlinePhaseType(DurationEstimator):
         policy = self._policy()
         self.distributions_ = [stream.distribution(policy) for stream in self._streams]
         self.n_parameters_ = sum(map(policy.family.n_parameters, self.distributions_))
-        self._zero_bounds = [stream.smallest / 2 for stream in self._streams]
+        self._training = Training(tuple(stream.smallest / 2 for stream in self._streams))
 
     def _started(self) -> list[Stream]:
         if not hasattr(self, "_streams"):

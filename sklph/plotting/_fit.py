@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_option
+from .._data.wrappers import final_step
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
-from ..model_selection import _final_step
+from ..estimators._base import rows_to_score
 from ._display import DATA_COLOUR, FIT_COLOUR, Display
 
 PANELS = ("density", "survival", "hazard", "qq")
@@ -66,8 +67,8 @@ class FitDisplay(Display):
             Whether to use log axes. None does for a heavy tail.
         ax : Axes or array of Axes, default=None
         """
-        estimator, X = _final_step(estimator, X)
-        distribution, rows = estimator.distribution_, estimator._rows_to_score(X, sample_weight)[0]
+        estimator, X = final_step(estimator, X)
+        distribution, rows = estimator.distribution_, rows_to_score(estimator, X, sample_weight)[0]
         display = cls(distribution, rows.empirical(), max(rows.total_weight(), len(rows)))
         return display.plot(ax, panels=panels, log=log)
 

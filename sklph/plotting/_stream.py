@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._data.wrappers import final_step
 from .._typing import Array
-from ..model_selection import _final_step
+from ..estimators._base import rows_to_score
 from ._display import DATA_COLOUR, EVENT_COLOUR, FIT_COLOUR, Display
 
 _MOST_POINTS = 20_000
@@ -30,8 +31,8 @@ class StreamDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, *, ax: Any = None) -> Self:
         """Plot an `OnlinePhaseType` over X, which is the stream or its most recent rows."""
-        estimator, X = _final_step(estimator, X)
-        rows, *others = estimator._rows_to_score(X)
+        estimator, X = final_step(estimator, X)
+        rows, *others = rows_to_score(estimator, X)
         if others or len(rows) > estimator.n_samples_seen_:
             raise ValueError(
                 f"X must be one variable, and at most the {estimator.n_samples_seen_:,} rows that "

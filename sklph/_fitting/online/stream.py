@@ -178,7 +178,7 @@ class Stream:
         def misfit(past: Array) -> float:
             parameters = split_state(family, past)[0].copy()
             parameters[rates] *= problem.scale
-            loss = fresh.history[-1] - problem.total(model.e_step(sample, parameters)[0])
+            loss = fresh.log_likelihood - problem.total(model.e_step(sample, parameters)[0])
             # The past model has a sampling error of its own.
             return np.nan_to_num(loss / (1 + state[-1] / past[-1]), nan=np.inf)
 

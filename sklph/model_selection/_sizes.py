@@ -1,75 +1,20 @@
 """Choosing the number of phases by an information criterion."""
 
-from collections.abc import Iterable, Iterator
-from copy import copy
+from collections.abc import Iterable
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin
 from sklearn.callback import CallbackSupportMixin, with_callbacks
-from sklearn.model_selection import BaseCrossValidator
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ._checks import check_n_phases, check_option
-from ._typing import Array, Seed
-from .distributions import PhaseType
-from .estimators._batch import BatchEstimator
-
-__all__ = ["InSampleSplit", "PhaseTypeIC", "aic_scorer", "bic_scorer"]
-
-
-def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-    """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better."""
-    estimator, X = _final_step(estimator, X)
-    return -estimator.aic(X, sample_weight=sample_weight)
-
-
-def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-    """Minus the BIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
-
-    Use it with `InSampleSplit`: held-out rows need no penalty.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from sklearn.model_selection import GridSearchCV
-    >>> from sklph import CF1PhaseType
-    >>> from sklph.model_selection import InSampleSplit, bic_scorer
-    >>> X = np.random.default_rng(0).gamma(3, size=3000)
-    >>> grid = {"n_phases": range(1, 6)}
-    >>> search = GridSearchCV(CF1PhaseType(), grid, scoring=bic_scorer, cv=InSampleSplit())
-    >>> search.fit(X).best_params_
-    {'n_phases': 3}
-    """
-    estimator, X = _final_step(estimator, X)
-    return -estimator.bic(X, sample_weight=sample_weight)
-
-
-def _final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """The sklph estimator inside any Pipelines and searches, and X as it would get it."""
-    if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            X = X if step in (None, "passthrough") else step.transform(X)
-        return _final_step(estimator[-1], X)
-    if hasattr(estimator, "best_estimator_"):
-        return _final_step(estimator.best_estimator_, X)
-    return estimator, X
-
-
-class InSampleSplit(BaseCrossValidator):
-    """One split that trains and scores on all rows, as AIC and BIC are meant to."""
-
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
-        """Yield all rows as both the training and the test set."""
-        rows = np.arange(len(X))
-        yield rows, rows
-
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Always 1."""
-        return 1
+from .._checks import check_n_phases, check_option
+from .._typing import Array, Seed
+from ..distributions import PhaseType
+from ..estimators._base import criteria, training_of
+from ..estimators._batch import warn_of_doubts
+from ..estimators._family import FamilyEstimator, family_of, growing_fits
 
 
 class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEstimator):
@@ -80,7 +25,7 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
 
     Parameters
     ----------
-    estimator : batch estimator
+    estimator : CF1PhaseType, HyperErlang, HyperExponential or GeneralPhaseType
         It gives the family and everything but the size.
     n_phases : iterable of int, default=(1, 2, ..., 10)
         The sizes to try.
@@ -109,7 +54,7 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
 
     def __init__(
         self,
-        estimator: BatchEstimator,
+        estimator: FamilyEstimator,
         n_phases: Iterable[int] = tuple(range(1, 11)),
         criterion: str = "bic",
     ) -> None:
@@ -123,20 +68,17 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
         sizes = self._sizes()
         context = self._init_callback_context(max_subtasks=len(sizes))
         context.call_on_fit_task_begin(estimator=self)
-        models: list[BatchEstimator] = []
+        fits, models = growing_fits(self.estimator, sizes, X, y, sample_weight), []
         for size in sizes:
             task = context.subcontext(task_name=f"{size} phases")
             task.call_on_fit_task_begin(estimator=self)
-            if models:
-                models.append(copy(models[-1])._grow(size))
-            else:
-                models.append(clone(self.estimator).set_params(n_phases=size))
-                models[0].fit(X, y, sample_weight)
+            models.append(next(fits))
             if task.call_on_fit_task_end(estimator=self):
                 break
-        self.results_ = pd.DataFrame(map(_describe, models))
-        self.best_estimator_ = models[self.results_[self.criterion].argmin()]
-        self.best_n_phases_ = self.best_estimator_.n_phases
+        results = pd.DataFrame(map(_describe, models))
+        best = models[results[self.criterion].argmin()]
+        warn_of_doubts(best)
+        self.results_, self.best_estimator_, self.best_n_phases_ = results, best, best.n_phases
         context.call_on_fit_task_end(estimator=self)
         return self
 
@@ -178,15 +120,15 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
         tags.input_tags.positive_only = True
         return tags
 
-    def _best(self) -> BatchEstimator:
+    def _best(self) -> FamilyEstimator:
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
     def _sizes(self) -> list[int]:
         check_option(self.criterion, "criterion", ("bic", "aic"))
-        if not isinstance(self.estimator, BatchEstimator):
+        if not isinstance(self.estimator, FamilyEstimator):
             raise TypeError(
-                f"estimator must be one of sklph's batch estimators, not "
+                f"estimator must be one of sklph's batch estimators with n_phases, not "
                 f"{type(self.estimator).__name__}. In a Pipeline, make PhaseTypeIC the last step."
             )
         sizes = list(self.n_phases) if isinstance(self.n_phases, Iterable) else []
@@ -194,17 +136,18 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
             raise ValueError(f"n_phases must list sizes, as range(1, 11); got {self.n_phases!r}.")
         sizes = sorted({check_n_phases(size) for size in sizes})
         for size in (sizes[0], sizes[-1]):
-            if clone(self.estimator).set_params(n_phases=size)._family().n_phases != size:
+            if family_of(self.estimator, size).n_phases != size:
                 raise ValueError("The estimator's shapes or mask fix its size: nothing to choose.")
         return sizes
 
 
-def _describe(model: BatchEstimator) -> dict[str, Any]:
+def _describe(model: FamilyEstimator) -> dict[str, Any]:
+    summary = training_of(model).summaries[0]
     return {
         "n_phases": model.n_phases,
         "log_likelihood": model.log_likelihood_,
         "n_parameters": model.n_parameters_,
-        **model._criteria(model.log_likelihood_, model._summaries[0].total_weight),
+        **criteria(model.n_parameters_, model.log_likelihood_, summary.total_weight),
         "converged": model.converged_,
         "distribution": getattr(model, "distribution_", model.distributions_),
     }

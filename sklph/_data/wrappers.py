@@ -1,0 +1,23 @@
+"""Finds the estimator inside Pipelines and searches."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+
+def layers(estimator: Any, X: Any = None) -> Iterator[tuple[Any, Any]]:
+    """A fitted estimator and each one nested in it, with X as that one would get it."""
+    yield estimator, X
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            X = X if X is None or step in (None, "passthrough") else step.transform(X)
+        yield from layers(estimator[-1], X)
+    elif hasattr(estimator, "best_estimator_"):
+        yield from layers(estimator.best_estimator_, X)
+
+
+def final_step(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """The innermost of `layers`."""
+    *_, last = layers(estimator, X)
+    return last

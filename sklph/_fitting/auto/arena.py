@@ -1,0 +1,63 @@
+"""Where candidates climb: one set of rows, made as coarse as each family and size allows."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..._kernels.sample import Sample
+from ..._typing import Array
+from ..climber import Climber
+from ..problem import Problem, Terms, bits_for
+
+_TOLERANCE = 1e-3  # in the total log-likelihood, for each iteration
+_MAX_ITER = 1000
+_REACH = 64  # the mesh goes on to this many times the longest duration, if some are censored
+_DEPTH = 256  # and starts this far below the shortest end, if an interval starts at 0
+
+
+class Arena:
+    """`terms` gives the rows in bins of 2**-bits octaves, in the problem's unit of time."""
+
+    def __init__(
+        self, problem: Problem, max_phases: int, terms: Callable[[int], Terms] | None = None
+    ) -> None:
+        self.problem, self.max_phases, self.count = problem, max_phases, problem.count
+        self._terms = cache(terms or problem.terms)
+
+    def on(self, nodes: tuple[Array, Array]) -> "Arena":
+        """An arena whose rows are these weighted times, which are already as coarse as may be."""
+        terms = Terms(np.array(nodes), np.empty((2, 0)), np.empty((3, 0)))
+        return Arena(self.problem, self.max_phases, lambda bits: terms)
+
+    def climber(self, n_phases: int) -> Climber:
+        """For distributions of up to so many phases."""
+        return self._climber_of(Sample(*self._terms_for(n_phases)))
+
+    @cached_property
+    def erlang_climber(self) -> Climber:
+        return self.climber(self.max_phases)
+
+    @cached_property
+    def gamma_climber(self) -> Climber:
+        """Intervals of no weight cut the censored rows into segments, as `GammaModel` needs."""
+        exact, tails, (lower, upper, weights) = self._terms_for(self.max_phases)
+        ends = np.concatenate([tails[0], lower, upper])
+        if len(ends) == 0:
+            return self.erlang_climber
+        first = ends[ends > 0].min() / (1 if ends.all() else _DEPTH)
+        last = max(ends.max(), exact[0].max(initial=0)) * _REACH if tails.size else ends.max()
+        # A segment is about as wide as the standard deviation of the sharpest branch.
+        n_edges = 2 + int(np.log(last / first) * np.sqrt(self.max_phases + 20))
+        edges = np.union1d(np.geomspace(first, last, n_edges), tails[0])
+        mesh = [edges[:-1], edges[1:], np.zeros(len(edges) - 1)]
+        intervals = np.hstack([[np.maximum(lower, first), upper, weights], mesh])
+        return self._climber_of(Sample(exact, tails, intervals))
+
+    def _terms_for(self, n_phases: int) -> Terms:
+        bits = bits_for(n_phases)
+        # The more rows there are, the smaller a bias they would show.
+        return self._terms(bits).blunt(n_phases * max(self.count / 1000, 1) ** 0.5, bits)
+
+    def _climber_of(self, sample: Sample) -> Climber:
+        return Climber(self.problem, sample, _MAX_ITER, _TOLERANCE / self.count, accelerate=True)

@@ -1,0 +1,104 @@
+"""The candidates of an automatic fit, and the order in which they are tried."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.chain_models import CF1Model
+from ..._kernels.erlang import ErlangModel
+from ..._kernels.sample import Sample
+from ..._typing import Array
+from ...distributions import CF1, ErlangMixture
+from ..problem import Problem, bits_for
+from . import chains, mixtures
+from .arena import Arena
+
+MOST_BRANCHES = 16
+MOST_CANDIDATES = MOST_BRANCHES + len(chains.SIZES)
+_USUAL_SIZE = 20  # a larger chain takes long, and is only tried if it has a chance
+_PATIENCE = 2  # sizes without a gain that end a family's turn
+
+Fitted = CF1 | ErlangMixture
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """In the problem's unit of time."""
+
+    distribution: Fitted
+    n_parameters: float
+    log_likelihood: float  # of the data alone, without pseudo-rows
+
+    @property
+    def merit(self) -> float:
+        """Minus half of the AIC, less a little for each phase."""
+        size = self.distribution.n_phases
+        return self.log_likelihood - self.n_parameters - mixtures.PHASE_COST / 2 * size
+
+
+class Judge:
+    """Scores distributions on the data, all on the same bins so that the scores compare."""
+
+    def __init__(self, problem: Problem, max_phases: int) -> None:
+        self._count = problem.count
+        self._sample = problem.sample(max(bits_for(max_phases), 3))
+
+    def __call__(self, distribution: Fitted) -> Candidate:
+        if isinstance(distribution, CF1):
+            n_parameters = chains.count_parameters(distribution, self._count)
+        else:
+            n_parameters = mixtures.count_parameters(distribution)
+        value = mean_log_likelihood(distribution, self._sample)
+        return Candidate(distribution, n_parameters, self._count * value)
+
+
+def mean_log_likelihood(d: Fitted, sample: Sample) -> float:
+    if isinstance(d, CF1):
+        value, _ = CF1Model(d.n_phases).e_step(sample, np.concatenate([d.alpha, d.rates]))
+    else:
+        parameters = np.concatenate([d.weights, d.rates, d.shapes])
+        value, _ = ErlangModel(len(d.shapes)).e_step(sample, parameters)
+    return value if np.isfinite(value) else -np.inf
+
+
+def refitted(arena: Arena, distribution: Fitted, phase_cost: float) -> Fitted:
+    """The distribution after one climb on the arena's rows."""
+    if isinstance(distribution, CF1):
+        return chains.refit_chain(arena, distribution)
+    gammas = mixtures.refit_mixture(arena, distribution, phase_cost)
+    return mixtures.with_whole_shapes(arena, gammas)
+
+
+def try_mixtures(
+    arena: Arena, judge: Judge, rng: np.random.Generator, start: Array | None = None
+) -> Iterator[Candidate]:
+    """Mixtures of more and more branches, while they gain."""
+    gammas, best, idle = start, -np.inf, 0
+    while gammas is None or gammas.shape[1] < min(MOST_BRANCHES, arena.max_phases):
+        gammas = mixtures.fit_mixture(arena, gammas, rng)
+        yield (candidate := judge(mixtures.with_whole_shapes(arena, gammas)))
+        best, idle = (candidate.merit, 0) if candidate.merit > best else (best, idle + 1)
+        if idle == _PATIENCE:
+            return
+
+
+def try_chains(
+    arena: Arena, judge: Judge, rng: np.random.Generator, rivals: list[Candidate]
+) -> Iterator[Candidate]:
+    """Chains of growing size, while they gain and can hope to match the rival mixtures."""
+    leader = max(rivals, key=lambda rival: rival.merit)
+    limit, mean = min(arena.max_phases, chains.SIZES[-1]), leader.distribution.mean()
+    # No chain is steadier than the Erlang distribution of its size.
+    fewest = min(0.6 / (leader.distribution / mean).var(), limit)
+    is_tight = arena.max_phases == limit and leader.distribution.n_phases > 0.7 * limit
+    chain, best, idle = None, None, 0
+    for size in [*(n for n in chains.SIZES if fewest <= n < limit), limit]:
+        is_last = is_tight and size == limit
+        has_chance = best is not None and idle == 0 and best.merit > leader.merit - 2
+        if not (is_last or has_chance or (size <= _USUAL_SIZE and idle <= _PATIENCE)):
+            continue
+        chain = chains.fit_chain(arena, size, chain, rng, thorough=is_last)
+        yield (candidate := judge(chain))
+        is_better = best is None or candidate.merit > best.merit
+        best, idle = (candidate, 0) if is_better else (best, idle + 1)

@@ -1,0 +1,114 @@
+"""The automatic fit itself."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._kernels.sample import Sample
+from ..._typing import Array
+from ..blend import Member, blend
+from ..problem import Problem
+from ..smoothing import Prior
+from . import mixtures
+from .arena import Arena
+from .candidates import (
+    Candidate,
+    Judge,
+    mean_log_likelihood,
+    refitted,
+    try_chains,
+    try_mixtures,
+)
+from .headroom import is_held_back
+
+# Weights are exp(merit / this). Akaike's, with 1, trust the winner more than held-out rows do.
+_TEMPERATURE = 3
+_HOPELESS = 10  # a log-likelihood this far below the best merit is not worth a second climb
+_ASTRAY = 3  # and after that climb, one this far below shows that the blend has misled it
+
+
+@dataclass(frozen=True)
+class Choice:
+    """In the problem's unit of time. The lists have an entry for each candidate."""
+
+    candidates: list[Candidate]  # after the climb on the blend, if there was one
+    weights: Array  # in the blend; the named laws have the rest
+    losses: Array  # of expected total log-likelihood, beside the least; NaN if out of the running
+    winner: int
+    is_held_back: bool
+
+    def reason(self, i: int) -> str:
+        """Why a candidate won or lost."""
+        if i == self.winner:
+            return "the smallest of the nearly equal fits"
+        if np.isnan(self.losses[i]):
+            return "fits the data far worse"
+        own, winner = (self.candidates[j].distribution.n_phases for j in (i, self.winner))
+        if self.losses[i] > self.losses[self.winner] or own <= winner:
+            return "is expected to predict worse"
+        return "gains too little for its size"
+
+
+def choose(
+    data: Problem,
+    max_phases: int,
+    smoothing: float,
+    rng: np.random.Generator,
+    report: Callable[[Candidate], bool],
+) -> Choice:
+    """`report` is told of each candidate, and may return True to have no more tried."""
+    prior = Prior.of(data, smoothing)
+    laws, arena, judge = prior.laws, Arena(prior.problem(), max_phases), Judge(data, max_phases)
+    tried: list[Candidate] = []
+    for candidate in _candidates(arena, judge, rng):
+        tried.append(candidate)
+        if report(candidate):
+            break
+
+    merits = np.array([candidate.merit for candidate in tried])
+    # A law that no candidate comes near is beyond the limit on phases, and would only mislead.
+    law_merits = np.minimum([data.count * law.value - 2 for law in laws], merits.max() + 3)
+    weights = softmax(np.append(merits, law_merits) / _TEMPERATURE)
+    members: list[Member] = [*(candidate.distribution for candidate in tried), *laws]
+    nodes = blend(members, weights, data, prior.longest_rest, max_phases)
+    final, losses = _fit_to_blend(tried, nodes, arena, judge)
+    sizes = [candidate.distribution.n_phases for candidate in final]
+    winner = min(
+        np.flatnonzero(losses <= nearly_equal(data.count)), key=lambda i: (sizes[i], losses[i])
+    )
+    return Choice(
+        final, weights[: len(tried)], losses, int(winner), is_held_back(tried, prior, arena, rng)
+    )
+
+
+def nearly_equal(n_rows: float) -> float:
+    """The total log-likelihood that a smaller size is worth. For each row, it falls to nothing."""
+    return max(0.5, (n_rows / 1000) ** 0.5)
+
+
+def _candidates(arena: Arena, judge: Judge, rng: np.random.Generator) -> Iterator[Candidate]:
+    rivals = []
+    for candidate in try_mixtures(arena, judge, rng):
+        rivals.append(candidate)
+        yield candidate
+    yield from try_chains(arena, judge, rng, rivals)
+
+
+def _fit_to_blend(
+    tried: list[Candidate], nodes: tuple[Array, Array], arena: Arena, judge: Judge
+) -> tuple[list[Candidate], Array]:
+    """Each candidate after a climb on the blend, and what it loses there beside the best."""
+    target = arena.on(nodes)
+    sample, best = Sample(nodes), max(candidate.merit for candidate in tried)
+    floor = best - nearly_equal(arena.count)
+    final, values = list(tried), np.full(len(tried), np.nan)
+    for i, candidate in enumerate(tried):
+        if candidate.log_likelihood > floor - _HOPELESS:
+            moved = judge(refitted(target, candidate.distribution, mixtures.PHASE_COST / 4))
+            if moved.log_likelihood > floor - _ASTRAY:
+                final[i], values[i] = moved, mean_log_likelihood(moved.distribution, sample)
+    if not np.isfinite(values).any():  # as when all rows enter late, and the blend's mass is early
+        return tried, best - np.array([candidate.merit for candidate in tried])
+    return final, arena.count * (np.nanmax(values) - values)

@@ -1,0 +1,127 @@
+"""Finds the grid that durations were recorded on, from the durations alone and in any unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._typing import Array
+from .observations import Observations
+from .summary import Summary, Times
+
+_MOST_VALUES = 1024  # the grid shows in the shortest durations, and matters most there
+_NOISE = 3e-7  # values this close, relative to their size, are one: single precision, or a sum
+_SLACK = 0.06  # of a step: minutes that are written as hours with three decimals are off by 0.02
+_STRAYS = 0.1  # the share of the distinct values that may lie off the grid
+_CHANCE = 1e-3  # of finding a grid in durations that have none
+_FINEST = 1e-6  # step, relative to the longest of the values
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The shortest distinct exact durations, zero included. Tallies merge, as summaries do."""
+
+    values: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array = field(default_factory=lambda: np.empty(0))
+    at_entry: Array = field(default_factory=lambda: np.empty(0))  # of rows that end as they enter
+
+    @classmethod
+    def of(cls, rows: Observations) -> "Tally":
+        kept = np.ones(len(rows), dtype=bool) if rows.upper is None else rows.lower == rows.upper
+        if rows.weights is not None:
+            kept &= rows.weights > 0
+        shortest = np.unique(rows.lower[kept])[:_MOST_VALUES]
+        if len(shortest) == 0:
+            return cls()
+        rows = rows[kept & (rows.lower <= shortest[-1])]
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        return cls._counted(rows.lower, weights, weights * (rows.lower == rows.entry))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Tally"]) -> "Tally":
+        return cls._counted(*np.hstack([[p.values, p.weights, p.at_entry] for p in parts]))
+
+    @classmethod
+    def _counted(cls, times: Array, *weights: Array) -> "Tally":
+        values, inverse = np.unique(times, return_inverse=True)
+        totals = (np.bincount(inverse, each, len(values)) for each in weights)
+        return cls(*(column[:_MOST_VALUES].astype(float) for column in (values, *totals)))
+
+
+def find_step(tally: Tally) -> float | None:
+    """The widest step whose multiples, or the middles between them, hold nearly all the values."""
+    starts = np.flatnonzero(np.diff(tally.values, prepend=-1) > _NOISE * tally.values)
+    if len(starts) < 2:
+        return None
+    values, weights = tally.values[starts], np.add.reduceat(tally.weights, starts)
+    for guess in _guesses(values):
+        for offset in (0, 0.5):
+            step = _refined(values, guess, offset)
+            if _is_grid(values / step - offset, weights, offset):
+                return step
+    return None
+
+
+def rounded(summary: Summary, tally: Tally, step: float) -> Summary:
+    """The summary that `resolution=step` would have given."""
+    times, weights = summary.exact.times, summary.exact.weights.copy()
+    extra = [[0, step / 2, summary.zero_weight]]
+    # A row that ends as it enters has only the upper half of its cell.
+    for value, weight in zip(tally.values, tally.at_entry, strict=True):
+        if weight and value and len(same := np.flatnonzero(np.abs(times / value - 1) < _NOISE)):
+            weight = min(weight, weights[same[0]])
+            weights[same[0]] -= weight
+            extra.append([value, value + step / 2, weight])
+    whole = (times > 0.5 * (1 + _NOISE) * step) & (weights > 0)
+    cut = np.column_stack([0 * times, times + step / 2, weights])[~whole]
+    intervals = np.vstack([summary.intervals, cut, extra])
+    return replace(
+        summary,
+        exact=Times(),
+        rounded=Times(times[whole] - step / 2, weights[whole], summary.exact.binned),
+        intervals=intervals[intervals[:, 2] > 0],
+        resolution=step,
+        zero_weight=0.0,
+    )
+
+
+def _guesses(values: Array) -> list[float]:
+    """Likely steps, the widest first: small gaps, and then the greatest common divisor."""
+    gaps = np.diff(values)
+    ranks = np.ceil(np.array([0.5, 0.25, 0.1, 0]) * (len(gaps) - 1)).astype(int)
+    guesses = [float(np.mean(gaps[np.abs(gaps / gap - 1) < 0.15])) for gap in np.sort(gaps)[ranks]]
+    divisor = float(gaps.min())
+    for value in (*np.sort(gaps)[:30], values[0]):
+        while divisor > _FINEST * values[-1] and (rest := _remainder(value, divisor)) > 1e-3:
+            value, divisor = divisor, rest * divisor
+    return [g for g in dict.fromkeys([*guesses, divisor]) if g > _FINEST * values[-1]]
+
+
+def _remainder(value: float, divisor: float) -> float:
+    return abs(value / divisor - round(value / divisor))
+
+
+def _refined(values: Array, step: float, offset: float) -> float:
+    """Correct a rough step by ever longer values, each of whose multiples it can just tell."""
+    count = 1
+    while count < len(values):
+        count = max(count + 1, int(np.searchsorted(values, 3 * max(values[count - 1], step))))
+        places = values[:count] / step
+        multiples = np.rint(places - offset) + offset
+        near = (np.abs(places - multiples) < 0.25) & (multiples > 0)
+        if near.any():  # the median is exact wherever most values are
+            step = float(np.median(values[:count][near] / multiples[near]))
+    return step
+
+
+def _is_grid(places: Array, weights: Array, offset: float) -> bool:
+    """Whether these values, in steps, are whole numbers by more than chance."""
+    errors = np.abs(places - np.rint(places))
+    near = errors < _SLACK
+    n_cells = len(np.unique(np.rint(places[near])))
+    if n_cells < max((1 - _STRAYS) * len(places), 2) or weights[near].sum() < weights.sum() / 2:
+        return False
+    # One value sets the step. Each of the others comes this near by chance with twice its error.
+    evidence = (n_cells - 1) * -np.log(2 * max(errors[near].max(), 1e-9))
+    trials = max(np.diff(places).min(), 1) ** 2 * (1 + 2 * offset)
+    return bool(evidence > np.log(trials / _CHANCE))

@@ -1,0 +1,48 @@
+/* The E-step of a gamma mixture, vectorised over points in time. */
+#ifndef SKLPH_GAMMA_H
+#define SKLPH_GAMMA_H
+
+#include "vector.h"
+
+typedef struct {
+    ptrdiff_t size;
+    double *times, *logs; /* IN: each point's time, and its logarithm */
+    double *peaks;        /* OUT: the largest of the branches' weighted log-densities */
+    double *sums;         /* OUT: the mixture's density, over exp(peak) */
+    double *terms;        /* OUT: `size` numbers a branch, its weighted density over exp(peak) */
+} Nodes;
+
+/* A branch's weighted log-density is offset + power * log(t) - rate * t. */
+LOOP void gamma_terms_loop(const Nodes *p, int n_branches, const double *offsets,
+                           const double *powers, const double *rates)
+{
+    const ptrdiff_t n = p->size;
+    const double *restrict t = p->times, *restrict log_t = p->logs;
+    double *restrict peak = p->peaks, *restrict sum = p->sums;
+    for (ptrdiff_t k = 0; k < n; k++) peak[k] = -DBL_MAX, sum[k] = 0;
+    for (int j = 0; j < n_branches; j++) {
+        double *restrict term = p->terms + j * n;
+        const double offset = offsets[j], power = powers[j], rate = rates[j];
+        for (ptrdiff_t k = 0; k < n; k++) {
+            term[k] = offset + power * log_t[k] - rate * t[k];
+            peak[k] = term[k] > peak[k] ? term[k] : peak[k];
+        }
+    }
+    for (int j = 0; j < n_branches; j++) {
+        double *restrict term = p->terms + j * n;
+        for (ptrdiff_t k = 0; k < n; k++) {
+            term[k] = inline_exp(term[k] - peak[k]);
+            sum[k] += term[k];
+        }
+    }
+}
+DISPATCH(gamma_terms, (const Nodes *p, int n, const double *o, const double *w, const double *r),
+         (p, n, o, w, r))
+
+LOOP void exp_each_loop(ptrdiff_t n, const double *restrict x, double *restrict out)
+{
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = inline_exp(x[i]);
+}
+DISPATCH(exp_each, (ptrdiff_t n, const double *x, double *out), (n, x, out))
+
+#endif

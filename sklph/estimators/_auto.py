@@ -1,0 +1,214 @@
+"""The estimator that needs no tuning."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import as_generator, check_n_phases, check_number, warn
+from .._fitting.auto.candidates import MOST_CANDIDATES, Candidate
+from .._fitting.auto.choice import Choice, choose
+from .._fitting.grid import find_step, rounded
+from .._fitting.problem import Problem
+from .._fitting.resampling import AutoRefit
+from .._fitting.summary import Summary
+from .._typing import Seed
+from ..distributions import CF1, PhaseType
+from ..exceptions import PhaseLimitWarning
+from ._base import one_or_each
+from ._batch import BatchEstimator
+from ._docstrings import with_shared_docs
+from ._training import Training
+
+_DENSITY_ROWS = 1e5  # a density is fitted as closely as a sample of this size could tell
+
+
+@with_shared_docs
+class AutoPhaseType(BatchEstimator):
+    """A phase-type fit that chooses its own family and size. The one to try first.
+
+    It finds the grid that the durations were recorded on, and keeps the tail plausible where
+    censoring hides it. Of nearly equal fits it takes the smaller.
+
+    Parameters
+    ----------
+    max_phases : int, default=500
+        The most phases, up to 2,000. Set about 10 for a delay in a net. There is a
+        `~sklph.exceptions.PhaseLimitWarning` if more would be clearly better.
+    {data_parameters}
+    smoothing : float, default=10
+        How many rows' worth of pseudo-rows to add, from the gamma, lognormal or Weibull law that
+        fits the data. Fewer are added if the data contradicts all three.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the starting points, and `sample`.
+    verbose : int, default=0
+        If positive, print each candidate's log-likelihood.
+
+    Attributes
+    ----------
+    distribution_ : CF1 or ErlangMixture
+        The fit.
+    n_phases_ : int
+        Its size.
+    resolution_ : float or None
+        The step of the grid that was given, or else found. One that was found serves the fit
+        only: scores stay log-densities, so that those of different folds compare.
+    candidates_ : DataFrame
+        A row for each candidate, by size: family, n_phases, n_parameters (those in use),
+        log_likelihood (on the grid), weight (in the blend; the named laws have the rest), loss (of
+        expected log-likelihood, beside the closest fit of the blend), chosen, reason, and
+        distribution.
+    log_likelihood_ : float
+        The weighted total of `score_samples` over the training data.
+    kl_divergence_ : float
+        After `fit_density`: the divergence from the density to the fit.
+    {common_attributes}
+
+    See Also
+    --------
+    CF1PhaseType : The maximum-likelihood fit of a given size.
+    sklph.model_selection.bootstrap : Intervals for any function of the fit.
+
+    Examples
+    --------
+    >>> from sklph import AutoPhaseType
+    >>> from sklph.datasets import load_lung
+    >>> model = AutoPhaseType(censoring="right", random_state=0).fit(load_lung())
+    >>> model.resolution_, round(model.distribution_.median(), -1)
+    (1.0, 320.0)
+    """
+
+    def __init__(
+        self,
+        max_phases: int = 500,
+        *,
+        censoring: str | None = None,
+        truncation: str | None = None,
+        resolution: Any = None,
+        time_unit: str = "s",
+        smoothing: float = 10,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.max_phases = max_phases
+        self.censoring = censoring
+        self.truncation = truncation
+        self.resolution = resolution
+        self.time_unit = time_unit
+        self.smoothing = smoothing
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        check_n_phases(self.max_phases, "max_phases")
+        check_number(self.smoothing, "smoothing", allow_zero=True)
+
+    def _looks_for_grid(self) -> bool:
+        return self.resolution is None
+
+    def _needs_counts(self) -> bool:
+        return True
+
+    def _fit(self, training: Training, earlier: list[PhaseType], *, resume: bool) -> None:
+        self._training = training
+        summaries = self._fitted_summaries()
+        self._choose([summary.as_counts() for summary in summaries], self.smoothing)
+        self.resolution_ = one_or_each([summary.resolution for summary in summaries])
+        totals = map(Summary.log_likelihood, training.summaries, self.distributions_)
+        self.log_likelihood_ = sum(totals)
+
+    def _fit_density(self, summary: Summary, earlier: list[PhaseType]) -> None:
+        self._choose([summary.reweighted(lambda weights: weights * _DENSITY_ROWS)], 0)
+        self.resolution_ = None
+        self.log_likelihood_ = summary.log_likelihood(self.distributions_[0])
+
+    def _fitted_summaries(self) -> Sequence[Summary]:
+        """The summaries, each on its grid if it has one."""
+        summaries = list(self._training.summaries)
+        for j, tally in enumerate(self._training.tallies):
+            if step := find_step(tally):
+                summaries[j] = rounded(summaries[j], tally, step)
+        return summaries
+
+    def _refit(self) -> tuple[Summary, AutoRefit]:
+        table = self.candidates_
+        weights = table.weight.to_numpy()
+        refit = AutoRefit(list(table.distribution), weights, self.max_phases, self.smoothing)
+        return self._fitted_summaries()[0], refit
+
+    def _choose(self, summaries: list[Summary], smoothing: float) -> None:
+        problems, rng = list(map(Problem, summaries)), as_generator(self.random_state)
+        context = self._init_callback_context(max_subtasks=MOST_CANDIDATES * len(problems))
+        context.call_on_fit_task_begin(estimator=self)
+        choices = [self._choose_one(problem, smoothing, rng, context) for problem in problems]
+        context.call_on_fit_task_end(estimator=self)
+
+        tables = list(map(_tabulate, choices, problems))
+        winners = pd.concat(table[table.chosen] for table in tables)
+        self.candidates_ = one_or_each(tables)
+        self.distributions_ = winners.distribution.tolist()
+        self.n_phases_ = one_or_each(winners.n_phases.tolist())
+        self.n_parameters_ = int(np.ceil(winners.n_parameters).sum())
+        for choice, summary in zip(choices, summaries, strict=True):
+            if choice.is_held_back:
+                warn(_held_back(self.max_phases, summary), PhaseLimitWarning)
+
+    def _choose_one(
+        self, problem: Problem, smoothing: float, rng: np.random.Generator, context: Any
+    ) -> Choice:
+        progress = self._progress(context, problem.summary)
+
+        def report(candidate: Candidate) -> bool:
+            d, value = (
+                candidate.distribution,
+                problem.total(candidate.log_likelihood / problem.count),
+            )
+            stage = f"{_family_name(d)}, {d.n_phases} phases"
+            return progress(stage, lambda: d * problem.scale, float(value))
+
+        return choose(problem, int(self.max_phases), smoothing, rng, report)
+
+
+def _family_name(distribution: PhaseType) -> str:
+    return "cf1" if isinstance(distribution, CF1) else "hyper_erlang"
+
+
+def _tabulate(choice: Choice, problem: Problem) -> pd.DataFrame:
+    rows = [
+        {
+            "family": _family_name(candidate.distribution),
+            "n_phases": candidate.distribution.n_phases,
+            "n_parameters": candidate.n_parameters,
+            "log_likelihood": float(problem.total(candidate.log_likelihood / problem.count)),
+            "weight": choice.weights[i],
+            "loss": choice.losses[i],
+            "chosen": i == choice.winner,
+            "reason": choice.reason(i),
+            "distribution": candidate.distribution * problem.scale,
+        }
+        for i, candidate in enumerate(choice.candidates)
+    ]
+    return pd.DataFrame(rows).sort_values("n_phases", kind="stable", ignore_index=True)
+
+
+def _held_back(max_phases: int, summary: Summary) -> str:
+    message = f"max_phases={max_phases} holds the fit back"
+    exact = summary.exact
+    if len(exact.times):
+        commonest = int(np.argmax(exact.weights))
+        time, share = exact.times[commonest], exact.weights[commonest] / summary.total_weight
+        if share > 0.99:
+            return (
+                f"{message}: the durations are all {time:.6g}, and no phase-type distribution is "
+                "constant. In a net, use a deterministic transition."
+            )
+        if share > 0.03 and exact.weights[commonest] > 4 and not exact.binned:
+            return (
+                f"{message}: {share:.0%} of the durations are exactly {time:.6g}. If that is a "
+                "timeout, mark those rows as censored. Otherwise raise max_phases."
+            )
+    return (
+        f"{message}: more phases would fit clearly better. A mode with a coefficient of variation "
+        "c needs 1 / c**2. Raise max_phases, unless a small model matters more."
+    )

@@ -1,0 +1,59 @@
+"""What the bootstrap and the goodness-of-fit test share: one fit, and then many."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._data.wrappers import final_step
+from ..estimators._batch import BatchEstimator
+
+Result = TypeVar("Result")
+
+
+def fitted_clone(estimator: Any, X: Any, sample_weight: Any, rng: np.random.Generator) -> Any:
+    """A clone fitted to one variable. Any seed that it leaves open is taken from `rng`."""
+    if not hasattr(estimator, "get_params") or isinstance(estimator, type):
+        raise TypeError(f"estimator must be an estimator, as AutoPhaseType(); got {estimator!r}.")
+    model, seed = clone(estimator), int(rng.integers(2**31))
+    parameters = model.get_params().items()
+    model.set_params(**{k: seed for k, v in parameters if k.endswith("random_state") and v is None})
+    model.fit(X, **({} if sample_weight is None else {_weight_key(model): sample_weight}))
+    inner = final_step(model)[0]
+    if not isinstance(inner, BatchEstimator):
+        raise TypeError(
+            "estimator must be one of sklph's batch estimators, or a Pipeline or search that ends "
+            f"in one; got {type(inner).__name__}."
+        )
+    if len(inner.distributions_) > 1:
+        raise ValueError(
+            f"X holds {len(inner.distributions_)} variables, but must hold one. If its columns "
+            "describe one variable, say how with censoring or truncation."
+        )
+    return model
+
+
+def for_each_seed(
+    function: Callable[[np.random.SeedSequence], Result],
+    seeds: Sequence[np.random.SeedSequence],
+    n_jobs: int | None,
+) -> list[Result]:
+    """Each task has its own seed, so the results do not depend on `n_jobs`."""
+    return Parallel(n_jobs)(delayed(function)(seed) for seed in seeds)
+
+
+def spawn_seeds(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
+    return np.random.SeedSequence(int(rng.integers(2**63))).spawn(count)
+
+
+def _weight_key(estimator: Any) -> str:
+    """The name under which `fit` takes the weights."""
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(estimator, Pipeline):
+        return f"{estimator.steps[-1][0]}__{_weight_key(estimator[-1])}"
+    return _weight_key(estimator.estimator) if hasattr(estimator, "refit") else "sample_weight"

@@ -1,0 +1,50 @@
+"""AIC and BIC, for scikit-learn's searches."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from .._data.wrappers import final_step
+from .._typing import Array
+
+
+def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better."""
+    estimator, X = final_step(estimator, X)
+    return -estimator.aic(X, sample_weight=sample_weight)
+
+
+def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Minus the BIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
+
+    Use it with `InSampleSplit`: held-out rows need no penalty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sklph import CF1PhaseType
+    >>> from sklph.model_selection import InSampleSplit, bic_scorer
+    >>> X = np.random.default_rng(0).gamma(3, size=3000)
+    >>> grid = {"n_phases": range(1, 6)}
+    >>> search = GridSearchCV(CF1PhaseType(), grid, scoring=bic_scorer, cv=InSampleSplit())
+    >>> search.fit(X).best_params_
+    {'n_phases': 3}
+    """
+    estimator, X = final_step(estimator, X)
+    return -estimator.bic(X, sample_weight=sample_weight)
+
+
+class InSampleSplit(BaseCrossValidator):
+    """One split that trains and scores on all rows, as AIC and BIC are meant to."""
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield all rows as both the training and the test set."""
+        rows = np.arange(len(X))
+        yield rows, rows
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Always 1."""
+        return 1
