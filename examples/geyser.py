@@ -8,12 +8,13 @@ the two modes of Old Faithful's eruptions need many phases.
 
 import matplotlib.pyplot as plt
 
-from sklph import CF1PhaseType, HyperErlang
+from sklph import AutoPhaseType, HyperErlang
 from sklph.datasets import load_faithful
 from sklph.plotting import FitDisplay
 
 eruptions = load_faithful()
-model = CF1PhaseType(150, random_state=0).fit(eruptions)
+model = AutoPhaseType(random_state=0).fit(eruptions)
+print(f"{model.n_phases_} phases; recorded in steps of {60 * model.resolution_:.0f} s")
 print(model.summary().round(2))
 FitDisplay.from_estimator(model, eruptions)
 

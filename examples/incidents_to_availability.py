@@ -9,12 +9,11 @@ a Petri net; and a bootstrap carries the fit's uncertainty through the net. The 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
-from sklph import CF1PhaseType
+from sklph import AutoPhaseType
 from sklph.markov import PetriNet
-from sklph.model_selection import PhaseTypeIC
+from sklph.model_selection import bootstrap
 from sklph.plotting import FitDisplay
 from sklph.preprocessing import Durations
 
@@ -26,13 +25,15 @@ incidents = pd.DataFrame({"opened": opened, "closed": closed.where(closed < toda
 print(f"{len(incidents)} incidents, {incidents.closed.isna().sum()} still open")
 
 # %%
-# An open incident has lasted at least until today: it is right-censored.
+# An open incident has lasted at least until today: it is right-censored. A small model keeps the
+# net small. Each resample of the log is fitted again, with its own family and size.
 pipeline = make_pipeline(
     Durations("opened", "closed", cutoff=today, time_unit="h"),
-    PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), range(1, 6), criterion="bic"),
-).fit(incidents)
-print(f"BIC chooses {pipeline[-1].best_n_phases_} phases")
-FitDisplay.from_estimator(pipeline, incidents)
+    AutoPhaseType(max_phases=10, censoring="right"),
+)
+repairs = bootstrap(pipeline, incidents, random_state=0)
+print(f"repair time in hours: {repairs.distribution}")
+FitDisplay.from_estimator(repairs.estimator, incidents, bootstrap=repairs)
 
 
 # %%
@@ -44,10 +45,8 @@ def availability(repair_time):
     return net.steady_state().expect(lambda m: m["up"] >= 2)
 
 
-# %%
-# Each resample of the log goes the whole way again, the choice of size included.
-resamples = (incidents.sample(frac=1, replace=True, random_state=rng) for _ in range(60))
-values = [availability(clone(pipeline).fit(resample)) for resample in resamples]
-low, high = np.quantile(values, [0.05, 0.95])
-print(f"availability {availability(pipeline):.4f}, 90% interval {low:.4f} to {high:.4f}")
+low, high = repairs.interval(availability)
+print(
+    f"availability {availability(repairs.distribution):.4f}, 95% interval {low:.4f} to {high:.4f}"
+)
 plt.show()

@@ -8,17 +8,28 @@ second column of X their event indicator, in the fit and in every score.
 
 import matplotlib.pyplot as plt
 
-from sklph import CF1PhaseType
+from sklph import AutoPhaseType, CF1PhaseType
 from sklph.datasets import load_lung
-from sklph.model_selection import PhaseTypeIC
+from sklph.model_selection import PhaseTypeIC, bootstrap, goodness_of_fit
 from sklph.plotting import CriterionDisplay, FitDisplay
 
 patients = load_lung()
-search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), range(1, 7)).fit(patients)
-FitDisplay.from_estimator(search, patients)
-CriterionDisplay.from_estimator(search)
+resamples = bootstrap(AutoPhaseType(censoring="right"), patients, random_state=0)
+FitDisplay.from_estimator(resamples.estimator, patients, bootstrap=resamples)
 
-survival = search.distribution_
-print(f"{search.best_n_phases_} phases; median {survival.median():.0f} days")
-print(f"median remaining after one year: {survival.residual(365).median():.0f} days")
+for name, days in {
+    "median": lambda d: d.median(),
+    "mean within two years": lambda d: d.restricted_mean(730),
+    "median left after one year": lambda d: d.residual(365).median(),
+}.items():
+    low, high = resamples.interval(days)
+    print(f"{name}: {days(resamples.distribution):.0f} days ({low:.0f} to {high:.0f})")
+
+# %%
+# Would a constant hazard do? If not, how few phases would?
+test = goodness_of_fit(CF1PhaseType(1, censoring="right"), patients, random_state=0)
+print(f"one phase: p = {test.pvalue}")
+search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), range(1, 7)).fit(patients)
+print(f"BIC chooses {search.best_n_phases_} phases")
+CriterionDisplay.from_estimator(search)
 plt.show()

@@ -8,10 +8,10 @@ from chains import mm1k
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklph import CF1PhaseType, OnlinePhaseType
+from sklph import AutoPhaseType, CF1PhaseType, OnlinePhaseType
 from sklph.datasets import load_danish, load_lung
 from sklph.markov import CTMC, PetriNet, Reward
-from sklph.model_selection import PhaseTypeIC
+from sklph.model_selection import PhaseTypeIC, bootstrap
 from sklph.plotting import (
     CriterionDisplay,
     FitDisplay,
@@ -68,6 +68,61 @@ def test_every_kind_of_data_draws(parameters, X, log):
     model = CF1PhaseType(2, random_state=0, **parameters).fit(X)
     for ax in FitDisplay.from_estimator(model, X, log=log).ax_.flat:
         assert np.isfinite(ax.lines[-1].get_xydata()).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_censoring_is_marked_up_to_the_last_follow_up():
+    X = [[1, 1], [2, 0], [3, 1], [4, 1], [40, 0]]
+    axes = FitDisplay.from_estimator(CF1PhaseType(1, censoring="right").fit(X), X).ax_.ravel()
+    assert_allclose(axes[1].collections[0].get_offsets(), [[2, 0.8], [40, 0.8 / 3]])
+    assert_allclose(axes[1].lines[0].get_xydata()[-1], [40, 0.8 / 3])
+    assert all(ax.get_xlim()[1] >= 40 for ax in axes[:3])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_panels_say_that_they_are_conditional_on_entry():
+    X = [[12, 10], [13, 11], [17, 12]]
+    axes = FitDisplay.from_estimator(CF1PhaseType(1, truncation="left").fit(X), X).ax_
+    assert all(ax.get_title().endswith(", given survival to 10") for ax in axes.flat)
+
+
+def test_an_atom_is_one_point_in_the_qq_plot():
+    X = [1.5] * 10 + [2.0] * 80 + [7.25] * 10
+    model = CF1PhaseType(2, random_state=0).fit(X)
+    fitted, observed = FitDisplay.from_estimator(model, X, panels="qq").ax_.lines[0].get_data()
+    assert_allclose(
+        [observed, fitted], [[1.5, 2, 7.25], model.distribution_.ppf([0.05, 0.5, 0.95])]
+    )
+
+
+def test_bands_are_the_bootstraps_intervals():
+    X = load_lung()
+    b = bootstrap(AutoPhaseType(censoring="right"), X, 20, random_state=0)
+    axes = FitDisplay.from_estimator(b.estimator, X, bootstrap=b, confidence=0.8).ax_.ravel()
+    assert all(ax.collections[-1].get_label() == "80% band" for ax in axes)
+    outline = axes[1].collections[-1].get_paths()[0].vertices
+    time = outline[100, 0]
+    assert_allclose(
+        np.sort(outline[outline[:, 0] == time, 1]), b.interval(lambda d: d.sf(time), 0.8)
+    )
+
+
+def test_axes_that_were_placed_by_hand_are_divided(plt):
+    ax, X = plt.figure().add_axes((0.5, 0.1, 0.4, 0.3)), [1, 2, 4]
+    boxes = [
+        a.get_position()
+        for a in FitDisplay.from_estimator(CF1PhaseType(1).fit(X), X, ax=ax).ax_.flat
+    ]
+    assert_allclose([boxes[2].p0, boxes[1].p1], [[0.5, 0.1], [0.9, 0.4]])
+
+
+@pytest.mark.parametrize(("sizes", "said"), [((1, 2), True), ((1, 2, 6), False)])
+def test_a_best_size_at_the_edge_is_pointed_out_on_any_axis(plt, sizes, said):
+    search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), sizes).fit(load_lung())
+    ax = plt.subplots(subplot_kw={"xscale": "log"})[1]
+    assert (
+        "largest size tried" in CriterionDisplay.from_estimator(search, ax=ax).ax_.get_title()
+    ) == said
 
 
 def test_criteria():

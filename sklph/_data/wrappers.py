@@ -12,7 +12,7 @@ def layers(estimator: Any, X: Any = None) -> Iterator[tuple[Any, Any]]:
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             X = X if X is None or step in (None, "passthrough") else step.transform(X)
-        yield from layers(estimator[-1], X)
+        yield from layers(estimator.steps[-1][1], X)
     elif hasattr(estimator, "best_estimator_"):
         yield from layers(estimator.best_estimator_, X)
 

@@ -19,15 +19,15 @@ class Member(Protocol):
 
 
 def blend(
-    members: Sequence[Member], weights: Array, data: Problem, longest_rest: float, max_phases: int
+    members: Sequence[Member], weights: Array, data: Problem, longest_rest: float, sharpest: float
 ) -> tuple[Array, Array]:
     """Times and weights that sum smooth functions as the average of the members does.
 
     Past the data's longest duration the hazard is raised by 1 / `longest_rest`, so that a share
     that never ends cannot take the mean with it. The rule is the trapezoidal one in log time. Its
-    step is the standard deviation of the sharpest mode, which makes it good to 1e-8.
+    step is the standard deviation of an Erlang mode of `sharpest` phases, so it is good to 1e-8.
     """
-    step = 1 / np.sqrt(max_phases + 50)
+    step = 1 / np.sqrt(sharpest + 50)
     first, last = np.log([data.times[0] / _DEPTH, data.longest + _REACH * longest_rest])
     times = np.exp(np.arange(first, last, step))
     far = times > data.longest

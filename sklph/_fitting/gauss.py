@@ -4,6 +4,8 @@ The rule has positive weights and keeps moments 0 to 7, so it sums any smooth fu
 log-density, almost as the times themselves do.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._kernels.bins import bin_edges, bin_moments
@@ -28,6 +30,14 @@ def gauss_rule(times: Array, weights: Array | None, bits: int) -> tuple[Array, A
     nodes = edges[filled, None] + np.diff(edges)[filled, None] * (np.clip(places, -1, 1) + 1) / 2
     used = (places < 2) & (shares > 0)
     return nodes[used], (mass * shares)[used]
+
+
+def shortened(values: Any) -> Array:
+    """Round to 27 bits. The search then meets the same numbers whatever the data's unit, row order
+    or partitioning, where otherwise a difference in the last bit could tip it to another optimum.
+    """
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.rint(mantissa * 2.0**27), exponent - 27)
 
 
 def _jacobi_matrices(moments: Array) -> Array:

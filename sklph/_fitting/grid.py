@@ -121,7 +121,10 @@ def _is_grid(places: Array, weights: Array, offset: float) -> bool:
     n_cells = len(np.unique(np.rint(places[near])))
     if n_cells < max((1 - _STRAYS) * len(places), 2) or weights[near].sum() < weights.sum() / 2:
         return False
-    # One value sets the step. Each of the others comes this near by chance with twice its error.
-    evidence = (n_cells - 1) * -np.log(2 * max(errors[near].max(), 1e-9))
+    # Zero is on any grid, and one value sets the step. Each other comes this near by a chance of
+    # twice the error.
+    evidence = (n_cells - 1 - int(abs(places[0] + offset) < _SLACK)) * -np.log(
+        2 * max(errors[near].max(), 1e-9)
+    )
     trials = max(np.diff(places).min(), 1) ** 2 * (1 + 2 * offset)
     return bool(evidence > np.log(trials / _CHANCE))

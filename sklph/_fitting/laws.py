@@ -28,7 +28,7 @@ class _Law:
     quantile: _Curve  # at a normal score z
 
     def log_likelihood(self, terms: Terms, location: Array, spread: Array) -> Array:
-        """For each row of the parameters, up to a constant. `terms` has logarithms for times."""
+        """Of the log-durations, for each row of the parameters. The times are logarithms."""
         (exact, tails, intervals), result = terms, np.zeros(len(location))
         if exact.size:
             result += self.log_density(exact[0] - location, spread) @ exact[1]
@@ -82,12 +82,16 @@ class FittedLaw:
     law: _Law
     location: float
     spread: float
-    value: float  # the mean log-likelihood
+    value: float  # the mean log-likelihood, up to a constant that the laws of one fit share
 
     @property
     def is_sharpest(self) -> bool:
         """Whether the data would have had it sharper than any phase-type fit can be."""
         return bool(np.log(self.spread) < _LOG_SPREADS[0] + 1e-3)
+
+    def mean_log_likelihood(self, terms: Terms) -> float:
+        logs, parameters = _in_logs(terms), np.array([[[self.location]], [[self.spread]]])
+        return float(self.law.log_likelihood(logs, *parameters)[0] - logs.exact[0] @ logs.exact[1])
 
     def pdf(self, t: Array) -> Array:
         return np.exp(self.law.log_density(np.log(t) - self.location, np.array(self.spread))) / t
@@ -107,16 +111,14 @@ def fit_laws(problem: Problem) -> list[FittedLaw]:
     log_spread = np.clip(np.log(max(variance, 1e-9)) / 2, *_LOG_SPREADS)
     # The geometric mean is the problem's unit. Only the lognormal law's location is near it.
     starts = np.log(problem.mean), centre, np.log(problem.mean)
-    exact = _in_logs(problem.terms(3))
-    rough = _in_logs(problem.terms(1).blunt(max(np.exp(-2 * log_spread), 4), 1))
-    offset = exact.exact[0] @ exact.exact[1]  # from densities of log-durations to durations
-
-    fits = []
-    for law, start in zip(_LAWS, starts, strict=True):
-        location, spread = _maximise(law, rough, start, log_spread, problem.count)
-        value = law.log_likelihood(exact, np.array([[location]]), np.array([[spread]]))[0]
-        fits.append(FittedLaw(law, location, spread, value - offset))
-    return fits
+    bits = 1 if log_spread > np.log(0.2) else 4
+    terms = _in_logs(problem.terms(bits).blunt(max(np.exp(-2 * log_spread), 4), bits))
+    fits = [
+        _maximise(law, terms, start, log_spread, problem.count)
+        for law, start in zip(_LAWS, starts, strict=True)
+    ]
+    # Of laws that are held at the limit, only the gamma keeps the data's mean.
+    return fits[:1] if fits[0].is_sharpest else fits
 
 
 def _in_logs(terms: Terms) -> Terms:
@@ -125,7 +127,7 @@ def _in_logs(terms: Terms) -> Terms:
 
 def _maximise(
     law: _Law, terms: Terms, location: float, log_spread: float, count: float
-) -> tuple[float, float]:
+) -> FittedLaw:
     unit = np.exp(log_spread)  # in which the location's curvature is about 1
 
     def loss(point: Array) -> tuple[float, Array]:
@@ -137,5 +139,8 @@ def _maximise(
         return values[0], (values[1::2] - values[2::2]) / (2 * _STEP)
 
     bounds = [(-30, 30), _LOG_SPREADS]
-    found = minimize(loss, [0, log_spread], jac=True, bounds=bounds, options={"ftol": 1e-10}).x
-    return location + unit * found[0], float(np.exp(found[1]))
+    found = minimize(loss, [0, log_spread], jac=True, bounds=bounds, options={"gtol": 1e-4})
+    shift, log_spread = found.x
+    return FittedLaw(
+        law, location + unit * shift, np.exp(log_spread), -10 * np.sinh(found.fun / 10)
+    )

@@ -21,18 +21,19 @@ class Digest:
     """All that fitting needs of X."""
 
     summaries: list[Summary]  # one for each variable
-    tallies: list[Tally]  # for each variable, if they were asked for
+    tallies: list[Tally]  # for each variable, if the fit is automatic
     binary: list[bool]  # for each column: does it look like an event indicator?
     header: Header
 
     @classmethod
     def of(
-        cls, layout: Layout, tally: bool, X: Any, sample_weight: Any, first_row: int = 0
+        cls, layout: Layout, automatic: bool, X: Any, sample_weight: Any, first_row: int = 0
     ) -> "Digest":
         table = Table.read(X, layout.time_unit, first_row=first_row)
         variables = layout.observe(table, sample_weight)
-        summaries = [Summary.of(rows, layout.resolution) for rows in variables]
-        tallies = list(map(Tally.of, variables)) if tally else []
+        summarise = Summary.in_any_unit if automatic else Summary.of
+        summaries = [summarise(rows, layout.resolution) for rows in variables]
+        tallies = list(map(Tally.of, variables)) if automatic else []
         return cls(summaries, tallies, list(map(is_binary, table.columns)), table.header)
 
     @classmethod
@@ -52,9 +53,9 @@ def is_lazy(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
 
 
-def digest(layout: Layout, X: Any, sample_weight: Any, *, tally: bool) -> Digest:
+def digest(layout: Layout, X: Any, sample_weight: Any, *, automatic: bool) -> Digest:
     """Dask input is read once, where it lives; only summaries travel, and they merge in a tree."""
-    read = partial(Digest.of, layout, tally)
+    read = partial(Digest.of, layout, automatic)
     if not is_lazy(X):
         return read(X, sample_weight)
     import dask

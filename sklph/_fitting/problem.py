@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.sample import Sample
 from .._typing import Array
-from .gauss import gauss_rule
+from .gauss import gauss_rule, shortened
 from .summary import Summary, Times
 
 _FEW_TIMES = 64  # so few are not worth binning
@@ -52,8 +52,8 @@ class Problem:
         check_range(times.min(), times.max())
         self.scale = scale or float(np.exp(np.average(np.log(times), weights=weights)))
         order = np.argsort(times, kind="stable")
-        self.times = _shortened(times[order] / self.scale)
-        self.weights = _shortened(weights[order] / summary.total_weight)
+        self.times = shortened(times[order] / self.scale)
+        self.weights = shortened(weights[order] / summary.total_weight)
         # Only a likelihood without a maximum comes near these bounds.
         self.rate_bounds = (1e-12 / self.times[-1], 1e8 / self.times[0])
         self.merges_intervals = len(self._intervals) > _MOST_INTERVALS
@@ -61,12 +61,12 @@ class Problem:
     @cached_property
     def count(self) -> float:
         """The rows that count as evidence. A gain that only more could show does not matter."""
-        return float(_shortened(min(self.summary.total_weight, _MOST_EVIDENCE)))
+        return float(shortened(min(self.summary.total_weight, _MOST_EVIDENCE)))
 
     @cached_property
     def longest(self) -> float:
         """The last time at which the data says anything."""
-        return float(_shortened(self.summary.longest / self.scale))
+        return float(shortened(self.summary.longest / self.scale))
 
     @cached_property
     def mean(self) -> float:
@@ -107,7 +107,7 @@ class Problem:
     def terms(self, bits: int | None = None) -> Terms:
         """The rows in bins of 2**-bits octaves; or, for None, all that the summary has."""
         summary = self.summary
-        shorten: Callable[[Any], Array] = np.asarray if bits is None else _shortened
+        shorten: Callable[[Any], Array] = np.asarray if bits is None else shortened
 
         def points(part: Times) -> Array:
             rows = shorten([part.times / self.scale, part.weights / summary.total_weight])
@@ -146,14 +146,6 @@ class Problem:
 def bits_for(n_phases: int) -> int:
     """A bin must be no wider than a few standard deviations of the sharpest possible mode."""
     return 2 + (n_phases > 30) + (n_phases > 200)
-
-
-def _shortened(values: Any) -> Array:
-    """Round to 27 bits. The search then meets the same numbers whatever the data's unit, row order
-    or partitioning, where otherwise a difference in the last bit could tip it to another optimum.
-    """
-    mantissa, exponent = np.frexp(values)
-    return np.ldexp(np.rint(mantissa * 2.0**27), exponent - 27)
 
 
 def _ascending(points: Array) -> Array:

@@ -68,10 +68,11 @@ class AutoRefit:
     weights: Array
     max_phases: int
     smoothing: float
+    trust: float  # the data's: resampling adds noise, which would count against the laws
 
     def __call__(self, summary: Summary, rng: np.random.Generator) -> PhaseType:
         data = Problem(summary)
-        prior = Prior.of(data, self.smoothing).resampled(rng)
+        prior = Prior.of(data, self.smoothing, self.trust).resampled(rng)
         arena = Arena(prior.problem(), self.max_phases)
         start = self.candidates[rng.choice(len(self.weights), p=self.weights / self.weights.sum())]
         result = refitted(arena, start / data.scale, PHASE_COST)

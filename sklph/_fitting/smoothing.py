@@ -30,24 +30,31 @@ class Prior:
     data: Problem
     laws: list[FittedLaw]
     rows: Times
-    longest_rest: float  # the most that a duration may have left on average, past the longest
+    trust: float  # in the laws: 1, or less as far as the data contradicts them
 
     @classmethod
-    def of(cls, data: Problem, n_rows: float) -> "Prior":
-        """`n_rows` rows' worth, or less as far as the data contradicts the laws."""
+    def of(cls, data: Problem, n_rows: float, trust: float | None = None) -> "Prior":
+        """With `n_rows` rows' worth at full trust."""
         laws = fit_laws(data)
         shares = softmax([data.count * law.value for law in laws])
-        evidence = data.count * misfit(data.terms(3), laws[np.argmax(shares)].sf)
-        trust = max((_USUAL_MISFIT / max(evidence, _USUAL_MISFIT)) ** 2, _LEAST_TRUST)
+        if trust is None:
+            evidence = data.count * misfit(data.terms(5), laws[np.argmax(shares)].sf)
+            trust = max((_USUAL_MISFIT / max(evidence, _USUAL_MISFIT)) ** 2, _LEAST_TRUST)
 
         times = np.concatenate([law.quantiles(_SCORES) for law in laws])
         weights = np.outer(shares * (shares > 0.01), _SHARES).ravel()[np.argsort(times)]
         times = np.sort(times)
-        # A law that straddles modes far apart has tails that nothing supports.
+        # A law that straddles modes far apart has tails that nothing supports. They may not
+        # raise the mean much, unless censoring could be hiding that.
         kept = (weights > 0) & (times > data.times[0] / 100)
-        kept &= np.cumsum(weights * times) <= _largest_mean(data)
-        rows = Times.of(times[kept], weights[kept] * n_rows * trust)
-        return cls(data, laws, rows, (1 + 3 * trust) * data.longest)
+        kept &= np.cumsum(weights * times) <= _rough_mean(data) * (1.2 + 5 * _censored(data))
+        rows = Times.distinct(times[kept], weights[kept] * n_rows * trust)
+        return cls(data, laws, rows, trust)
+
+    @property
+    def longest_rest(self) -> float:
+        """The most time that a duration may have left on average, once it is past the longest."""
+        return (1 + 3 * self.trust) * max(self.data.longest, 2 * _rough_mean(self.data))
 
     def resampled(self, rng: np.random.Generator) -> "Prior":
         """With random weights, as the data's have in a bootstrap."""
@@ -57,7 +64,8 @@ class Prior:
     def problem(self) -> Problem:
         """The data and the pseudo-rows together."""
         summary, scale = self.data.summary, self.data.scale
-        exact = Times.merged([summary.exact, Times(self.rows.times * scale, self.rows.weights)])
+        times = np.append(summary.exact.times, self.rows.times * scale)
+        exact = Times.distinct(times, np.append(summary.exact.weights, self.rows.weights))
         total = summary.total_weight + float(self.rows.weights.sum())
         return Problem(replace(summary, exact=exact, total_weight=total), scale)
 
@@ -71,7 +79,10 @@ class Prior:
         return blend([fit], np.ones(1), self.data, self.longest_rest, 4 * fit.n_phases)
 
 
-def _largest_mean(data: Problem) -> float:
-    """The mean that the pseudo-rows may have: the data's, or more if censoring may hide some."""
-    ended = data.summary.n_events / data.summary.total_weight
-    return data.mean / ended * (1.2 + 5 * (1 - ended))
+def _censored(data: Problem) -> float:
+    return 1 - data.summary.n_events / data.summary.total_weight
+
+
+def _rough_mean(data: Problem) -> float:
+    """About that of an exponential fit: the time watched for each event."""
+    return data.mean / (1 - _censored(data))

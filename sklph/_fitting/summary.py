@@ -12,7 +12,7 @@ from .._threads import thread_map
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
-from .gauss import gauss_rule
+from .gauss import gauss_rule, shortened
 from .observations import Observations, count_factor
 
 # Up to this many times are kept as they are. Beyond, bins of 1/64 octave take over: half a
@@ -36,6 +36,13 @@ class Times:
             return cls()
         if binned or len(times) > _MOST_TIMES:
             return cls(*gauss_rule(times, weights, _BITS), binned=True)
+        return cls.distinct(times, weights)
+
+    def scaled(self, factor: float) -> "Times":
+        return replace(self, times=self.times * factor)
+
+    @classmethod
+    def distinct(cls, times: Array, weights: Array | None) -> "Times":
         distinct, inverse = np.unique(times, return_inverse=True)
         return cls(distinct, np.bincount(inverse, weights).astype(float))
 
@@ -126,8 +133,35 @@ class Summary:
 
     @classmethod
     def of(cls, rows: Observations, resolution: float | None) -> "Summary":
-        parts = [slice(start, start + _CHUNK) for start in range(0, len(rows), _CHUNK)]
+        parts = _chunks(len(rows))
         return cls.merged(thread_map(lambda part: cls._of_chunk(rows[part], resolution), parts))
+
+    @classmethod
+    def in_any_unit(cls, rows: Observations, resolution: float | None) -> "Summary":
+        """As `of`, but with bins that start from the data's own scale, and not from its unit."""
+        unit = float(rows.lower.max())
+        if len(rows) <= _MOST_TIMES or not 1e-100 < unit < 1e100:
+            return cls.of(rows, resolution)
+
+        def of_chunk(part: slice) -> Summary:
+            chunk = rows[part]
+            upper, entry = (
+                t if t is None else shortened(t / unit) for t in (chunk.upper, chunk.entry)
+            )
+            chunk = Observations(shortened(chunk.lower / unit), upper, entry, chunk.weights)
+            return cls._of_chunk(chunk, resolution and float(shortened(resolution / unit)))
+
+        summary = cls.merged(thread_map(of_chunk, _chunks(len(rows))))
+        return replace(
+            summary,
+            exact=summary.exact.scaled(unit),
+            survived=summary.survived.scaled(unit),
+            entered=summary.entered.scaled(unit),
+            rounded=summary.rounded.scaled(unit),
+            intervals=summary.intervals * [unit, unit, 1],
+            resolution=resolution,
+            smallest=summary.smallest * unit,
+        )
 
     @classmethod
     def merged(cls, parts: Sequence["Summary"]) -> "Summary":
@@ -184,6 +218,10 @@ class Summary:
             n_rows=n_rows,
             n_weighted=len(rows),
         )
+
+
+def _chunks(n_rows: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, n_rows, _CHUNK)]
 
 
 def _without_repeats(intervals: Array) -> Array:

@@ -168,7 +168,8 @@ cdef class GammaModel(Model):
             timed[k] = self.shares[k] * self.nodes.times[k]
             logged[k] = self.shares[k] * self.nodes.logs[k]
         for j in range(n):
-            terms, rate, extra = self.nodes.terms + j * size, parameters[n + j], parameters[2 * n + j]
+            terms = self.nodes.terms + j * size
+            rate, extra = parameters[n + j], parameters[2 * n + j]
             count, time = dot(size, self.shares, terms), dot(size, timed, terms)
             log_time = dot(size, logged, terms)
             out[j] = count

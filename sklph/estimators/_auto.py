@@ -1,10 +1,12 @@
 """The estimator that needs no tuning."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_generator, check_n_phases, check_number, warn
 from .._fitting.auto.candidates import MOST_CANDIDATES, Candidate
@@ -12,6 +14,7 @@ from .._fitting.auto.choice import Choice, choose
 from .._fitting.grid import find_step, rounded
 from .._fitting.problem import Problem
 from .._fitting.resampling import AutoRefit
+from .._fitting.smoothing import Prior
 from .._fitting.summary import Summary
 from .._typing import Seed
 from ..distributions import CF1, PhaseType
@@ -56,7 +59,7 @@ class AutoPhaseType(BatchEstimator):
         only: scores stay log-densities, so that those of different folds compare.
     candidates_ : DataFrame
         A row for each candidate, by size: family, n_phases, n_parameters (those in use),
-        log_likelihood (on the grid), weight (in the blend; the named laws have the rest), loss (of
+        log_likelihood (on the grid), weight (among the candidates, in the blend), loss (of
         expected log-likelihood, beside the closest fit of the blend), chosen, reason, and
         distribution.
     log_likelihood_ : float
@@ -79,6 +82,8 @@ class AutoPhaseType(BatchEstimator):
     (1.0, 320.0)
     """
 
+    _is_automatic = True
+
     def __init__(
         self,
         max_phases: int = 500,
@@ -100,15 +105,15 @@ class AutoPhaseType(BatchEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @property
+    def candidates_(self) -> pd.DataFrame:
+        """What was tried, and why it lost."""
+        check_is_fitted(self)
+        return one_or_each([pd.DataFrame(rows) for rows in self._candidates])
+
     def _check_parameters(self) -> None:
         check_n_phases(self.max_phases, "max_phases")
         check_number(self.smoothing, "smoothing", allow_zero=True)
-
-    def _looks_for_grid(self) -> bool:
-        return self.resolution is None
-
-    def _needs_counts(self) -> bool:
-        return True
 
     def _fit(self, training: Training, earlier: list[PhaseType], *, resume: bool) -> None:
         self._training = training
@@ -127,15 +132,15 @@ class AutoPhaseType(BatchEstimator):
         """The summaries, each on its grid if it has one."""
         summaries = list(self._training.summaries)
         for j, tally in enumerate(self._training.tallies):
-            if step := find_step(tally):
+            if summaries[j].resolution is None and (step := find_step(tally)):
                 summaries[j] = rounded(summaries[j], tally, step)
         return summaries
 
     def _refit(self) -> tuple[Summary, AutoRefit]:
-        table = self.candidates_
-        weights = table.weight.to_numpy()
-        refit = AutoRefit(list(table.distribution), weights, self.max_phases, self.smoothing)
-        return self._fitted_summaries()[0], refit
+        summary, table = self._fitted_summaries()[0], self.candidates_
+        trust = Prior.of(Problem(summary.as_counts()), self.smoothing).trust
+        members = (table.distribution.tolist(), table.weight.to_numpy())
+        return summary, AutoRefit(*members, self.max_phases, self.smoothing, trust)
 
     def _choose(self, summaries: list[Summary], smoothing: float) -> None:
         problems, rng = list(map(Problem, summaries)), as_generator(self.random_state)
@@ -144,12 +149,11 @@ class AutoPhaseType(BatchEstimator):
         choices = [self._choose_one(problem, smoothing, rng, context) for problem in problems]
         context.call_on_fit_task_end(estimator=self)
 
-        tables = list(map(_tabulate, choices, problems))
-        winners = pd.concat(table[table.chosen] for table in tables)
-        self.candidates_ = one_or_each(tables)
-        self.distributions_ = winners.distribution.tolist()
-        self.n_phases_ = one_or_each(winners.n_phases.tolist())
-        self.n_parameters_ = int(np.ceil(winners.n_parameters).sum())
+        self._candidates = list(map(_tabulate, choices, problems))
+        winners = [row for rows in self._candidates for row in rows if row["chosen"]]
+        self.distributions_ = [row["distribution"] for row in winners]
+        self.n_phases_ = one_or_each([row["n_phases"] for row in winners])
+        self.n_parameters_ = sum(math.ceil(row["n_parameters"]) for row in winners)
         for choice, summary in zip(choices, summaries, strict=True):
             if choice.is_held_back:
                 warn(_held_back(self.max_phases, summary), PhaseLimitWarning)
@@ -174,22 +178,22 @@ def _family_name(distribution: PhaseType) -> str:
     return "cf1" if isinstance(distribution, CF1) else "hyper_erlang"
 
 
-def _tabulate(choice: Choice, problem: Problem) -> pd.DataFrame:
-    rows = [
+def _tabulate(choice: Choice, problem: Problem) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [
         {
             "family": _family_name(candidate.distribution),
             "n_phases": candidate.distribution.n_phases,
             "n_parameters": candidate.n_parameters,
             "log_likelihood": float(problem.total(candidate.log_likelihood / problem.count)),
-            "weight": choice.weights[i],
-            "loss": choice.losses[i],
+            "weight": float(choice.weights[i]),
+            "loss": float(choice.losses[i]),
             "chosen": i == choice.winner,
             "reason": choice.reason(i),
             "distribution": candidate.distribution * problem.scale,
         }
         for i, candidate in enumerate(choice.candidates)
     ]
-    return pd.DataFrame(rows).sort_values("n_phases", kind="stable", ignore_index=True)
+    return sorted(rows, key=lambda row: row["n_phases"])
 
 
 def _held_back(max_phases: int, summary: Summary) -> str:

@@ -197,6 +197,19 @@ def rows_to_score(
 ) -> list[Observations]:
     """Each variable's rows as the fitted estimator reads them, with zeros and rounding widened."""
     check_is_fitted(estimator)
+    return _read(estimator, X, sample_weight, estimator._layout().resolution)
+
+
+def rows_on_grid(estimator: DurationEstimator, X: Any, sample_weight: Any) -> Observations:
+    """The rows of the one variable, widened by any grid that the fit has found."""
+    check_is_fitted(estimator)
+    step = estimator._layout().resolution or getattr(estimator, "resolution_", None)
+    return _read(estimator, X, sample_weight, step)[0]
+
+
+def _read(
+    estimator: DurationEstimator, X: Any, sample_weight: Any, resolution: float | None
+) -> list[Observations]:
     layout = estimator._layout()
     table = Table.read(X, layout.time_unit)
     if hasattr(estimator, "n_features_in_"):
@@ -207,7 +220,7 @@ def rows_to_score(
             f"X holds {len(variables)} variables, but {len(estimator.distributions_)} were fitted."
         )
     pairs = zip(variables, estimator._training.zero_bounds, strict=True)
-    return [rows.widened(layout.resolution, bound) for rows, bound in pairs]
+    return [rows.widened(resolution, bound) for rows, bound in pairs]
 
 
 def layout_of(estimator: DurationEstimator) -> Layout:

@@ -27,6 +27,7 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
 
     smoothing: float
     verbose: int
+    _is_automatic = False
 
     @abstractmethod
     def _check_parameters(self) -> None: ...
@@ -41,9 +42,6 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
     @abstractmethod
     def _refit(self) -> tuple[Summary, Refit]:
         """The summary as it was fitted, and how to fit it again with other weights."""
-
-    def _looks_for_grid(self) -> bool:
-        return False
 
     @with_callbacks
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
@@ -118,7 +116,7 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
                 "censoring, truncation, resolution and time_unit cannot change between calls of "
                 "partial_fit. Call fit to start again."
             )
-        data = digest(layout, X, sample_weight, tally=self._looks_for_grid())
+        data = digest(layout, X, sample_weight, automatic=self._is_automatic)
         summaries, tallies = data.summaries, data.tallies
         with self._all_or_nothing():
             if before is None:
@@ -148,11 +146,8 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
         if bounds and not any(summary.zero_weight for summary in told):
             self._warn_of_zeros(min(bounds))
         first = self._training.summaries[0]
-        if self._needs_counts() and not told:
+        if (self._is_automatic or self.smoothing) and not told:
             warn_of_shares(first.total_weight, first.n_weighted)
-
-    def _needs_counts(self) -> bool:
-        return self.smoothing > 0
 
     def _progress(self, context: Any, summary: Summary) -> Progress:
         def progress(stage: str, distribution: Callable[[], PhaseType], value: float) -> bool:

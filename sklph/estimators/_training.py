@@ -16,7 +16,7 @@ class Training:
     zero_bounds: tuple[float, ...]  # a duration of 0 is scored as one below this
     layout: Layout | None = None
     summaries: tuple[Summary, ...] = ()
-    tallies: tuple[Tally, ...] = ()  # if the fit looks for a grid
+    tallies: tuple[Tally, ...] = ()  # of an automatic fit, to find the grid
     last_search: tuple[float, float] = (0, 0)  # the total weight then, and the mean log-likelihood
 
 

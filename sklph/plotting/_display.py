@@ -25,13 +25,22 @@ class Display:
         if ax is None:
             ax = plt.subplots(*shape, figsize=size, layout="constrained")[1]
         elif np.ndim(ax) == 0 and count > 1:
-            ax.set_axis_off()
-            ax = ax.get_subplotspec().subgridspec(*shape, hspace=0.5, wspace=0.4).subplots()
+            ax = _divided(ax, shape)
         if np.size(ax) != count:
             raise ValueError(f"ax must hold {count} axes, or one to divide; got {np.size(ax)}.")
         self.ax_ = np.ravel(ax)[0] if count == 1 else np.asarray(ax)
         self.figure_ = np.ravel(ax)[0].figure
         return self.ax_
+
+
+def _divided(ax: Any, shape: tuple[int, int]) -> Any:
+    ax.set_axis_off()
+    gaps = {"hspace": 0.5, "wspace": 0.4}
+    if (cell := ax.get_subplotspec()) is not None:
+        return cell.subgridspec(*shape, **gaps).subplots()
+    box = ax.get_position()  # of axes that were placed by hand
+    edges = {"left": box.x0, "right": box.x1, "bottom": box.y0, "top": box.y1}
+    return ax.figure.add_gridspec(*shape, **edges, **gaps).subplots()
 
 
 def as_text(name: Any) -> str:

@@ -6,24 +6,37 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_option
+from .._checks import check_fraction, check_option
 from .._data.wrappers import final_step
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._empirical import Empirical
-from ..estimators._base import rows_to_score
+from ..estimators._base import rows_on_grid
+from ..model_selection import Bootstrap
 from ._display import DATA_COLOUR, FIT_COLOUR, Display
 
 PANELS = ("density", "survival", "hazard", "qq")
 _HEAVY = 15  # log axes if the longest duration exceeds the upper quartile by this factor
-_MOST_POINTS = 2000
+_MOST_POINTS = 1000
 
 
 class FitDisplay(Display):
     """Density, survival, hazard and Q-Q plots of a fit, over the data's own estimates.
 
-    Create it with `from_estimator`. With left truncation, both are conditional on survival to the
-    earliest entry.
+    Create it with `from_estimator`. If all rows entered late, both are conditional on survival to
+    the earliest entry, and the titles say so. Ticks on the survival curve mark censored rows.
+
+    Parameters
+    ----------
+    distribution : PhaseType
+    data : object
+        The data's own curve, as `from_estimator` makes it.
+    n_samples : float
+    censored : ndarray, default=None
+        The times at which rows were right-censored.
+    bootstrap : Bootstrap, default=None
+    confidence : float, default=0.95
+        As for `from_estimator`.
 
     Attributes
     ----------
@@ -40,8 +53,23 @@ class FitDisplay(Display):
     (2, 2)
     """
 
-    def __init__(self, distribution: PhaseType, data: Empirical, n_samples: float) -> None:
+    def __init__(
+        self,
+        distribution: PhaseType,
+        data: Empirical,
+        n_samples: float,
+        *,
+        censored: Array | None = None,
+        bootstrap: Bootstrap | None = None,
+        confidence: float = 0.95,
+    ) -> None:
+        if not (bootstrap is None or isinstance(bootstrap, Bootstrap)):
+            raise TypeError(
+                f"bootstrap must be the result of model_selection.bootstrap; got {bootstrap!r}."
+            )
         self.distribution, self.data, self.n_samples = distribution, data, n_samples
+        self.censored = np.unique([] if censored is None else censored)
+        self.bootstrap, self.confidence = bootstrap, check_fraction(confidence, "confidence")
 
     @classmethod
     def from_estimator(
@@ -50,6 +78,8 @@ class FitDisplay(Display):
         X: ArrayLike,
         *,
         sample_weight: ArrayLike | None = None,
+        bootstrap: Bootstrap | None = None,
+        confidence: float = 0.95,
         panels: Sequence[str] = PANELS,
         log: bool | None = None,
         ax: Any = None,
@@ -62,20 +92,38 @@ class FitDisplay(Display):
         X : array-like
             Laid out as for `fit`.
         sample_weight : array-like, default=None
+        bootstrap : Bootstrap, default=None
+            The result of `~sklph.model_selection.bootstrap`, to draw a band around each curve.
+        confidence : float, default=0.95
+            That of the bands, at each time apart.
         panels : sequence of {"density", "survival", "hazard", "qq"}, default=all four
         log : bool, default=None
             Whether to use log axes. None does for a heavy tail.
         ax : Axes or array of Axes, default=None
         """
         estimator, X = final_step(estimator, X)
-        distribution, rows = estimator.distribution_, rows_to_score(estimator, X, sample_weight)[0]
-        display = cls(distribution, rows.empirical(), max(rows.total_weight(), len(rows)))
+        distribution, rows = estimator.distribution_, rows_on_grid(estimator, X, sample_weight)
+        rows = rows[rows.all_weights > 0]
+        display = cls(
+            distribution,
+            rows.empirical(),
+            max(rows.total_weight(), len(rows)),
+            censored=rows.lower[np.isinf(rows.uppers)],
+            bootstrap=bootstrap,
+            confidence=confidence,
+        )
         return display.plot(ax, panels=panels, log=log)
 
     def plot(
         self, ax: Any = None, *, panels: Sequence[str] = PANELS, log: bool | None = None
     ) -> Self:
-        """Draw the display. Arguments as for `from_estimator`."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax, panels, log
+            As for `from_estimator`.
+        """
         panels = [panels] if isinstance(panels, str) else panels
         for panel in panels:
             check_option(panel, "A panel", PANELS)
@@ -84,36 +132,47 @@ class FitDisplay(Display):
         data = self.data
         quartile = data.ppf(np.array([0.75 * (1 - data.survival[-1])]))[0]
         log = bool(data.ends[-1] > _HEAVY * quartile if log is None else log)
+        self._lay_out_times(log)
+        scale = "log" if log else "linear"
+        for panel, each in zip(panels, axes, strict=True):
+            each.set(xlabel="duration", xscale=scale, yscale=scale)
+            getattr(self, f"_{panel}")(each)
+            if data.origin:
+                each.set_title(f"{each.get_title()}, given survival to {data.origin:.6g}")
+        axes[list(panels).index("survival") if "survival" in panels else 0].legend()
+        return self
 
-        end, spacing = data.ends[-1] * 1.02, np.geomspace if log else np.linspace
-        start = max(data.origin, 0.8 * data.middles[data.middles > 0][0] * log)
+    def _lay_out_times(self, log: bool) -> None:
+        """The times of the curves, and the edges of the bins."""
+        data, spacing = self.data, np.geomspace if log else np.linspace
+        self._last = self.censored.max(initial=data.ends[-1])
+        start = max(data.origin, 0.8 * data.middles[data.middles > 0][0] if log else 0)
+        self._times = spacing(start, 1.02 * self._last, 300)
         n_bins = int(np.clip(2 * np.cbrt(self.n_samples), 8, 60)) + 8
         # Bins that are narrower than the gaps of rounded data would be empty by turns.
         n_bins = n_bins if log else min(n_bins, max(len(data.ends) // 2, 4))
-        self._times, self._edges = spacing(start, end, 500), spacing(start, end, n_bins + 1)
-        self._rest = self.distribution.residual(data.origin) if data.origin else self.distribution
-        for panel, each in zip(panels, axes, strict=True):
-            each.set(
-                xlabel="duration", **dict.fromkeys(("xscale", "yscale"), "log" if log else "linear")
-            )
-            getattr(self, f"_{panel}")(each)
-        axes[0].legend()
-        return self
+        # Past the last follow-up, the data only tells that nothing is left, if that.
+        end = self._last if data.survival[-1] > 0 else self._times[-1]
+        self._edges = spacing(start, end, n_bins + 1)
 
     def _density(self, ax: Any) -> None:
         heights = -np.diff(self.data.sf(self._edges)) / np.diff(self._edges)
         ax.stairs(heights, self._edges, fill=True, color=DATA_COLOUR, alpha=0.5, label="data")
-        self._curve(ax, self._rest.pdf, heights)
+        self._curve(ax, "pdf", heights)
         ax.set(title="Density", ylabel="density")
 
     def _survival(self, ax: Any) -> None:
         data = self.data
-        steps = np.unique(np.linspace(0, len(data.ends) - 1, _MOST_POINTS).astype(int))
-        steps = np.union1d(steps, np.arange(len(data.ends))[-200:])  # all of the tail
+        steps = _some_of(len(data.ends))
         times = np.column_stack([data.starts, data.ends])[steps].ravel()
         levels = np.column_stack([np.append(1, data.survival[:-1]), data.survival])[steps].ravel()
-        ax.plot([self._times[0], *times], [1, *levels], color=DATA_COLOUR, label="data")
-        self._curve(ax, self._rest.sf, levels)
+        corners = [self._times[0], *times, self._last], [1, *levels, levels[-1]]
+        ax.plot(*corners, color=DATA_COLOUR, label="data")
+        if len(self.censored):
+            marks = self.censored[_some_of(len(self.censored))]
+            style = {"marker": "|", "linewidths": 0.8, "color": "0.25", "zorder": 3}
+            ax.scatter(marks, data.sf(marks), label="censored", **style)
+        self._curve(ax, "sf", np.append(1, levels))
         ax.set(title="Survival", ylabel="probability of lasting longer")
 
     def _hazard(self, ax: Any) -> None:
@@ -122,27 +181,51 @@ class FitDisplay(Display):
         rates = np.log(survival[:-1][known] / survival[1:][known]) / np.diff(self._edges)[known]
         middles = (self._edges[:-1] + self._edges[1:])[known] / 2
         ax.plot(middles[rates > 0], rates[rates > 0], "o", ms=4, color=DATA_COLOUR, label="data")
-        self._curve(ax, self._rest.hazard, rates)
+        self._curve(ax, "hazard", rates)
         ax.set(title="Hazard", ylabel="rate of ending")
 
     def _qq(self, ax: Any) -> None:
-        count = int(np.clip(self.n_samples, 2, _MOST_POINTS // 2))
-        levels = (np.arange(count) + 0.5) / count
-        if self.n_samples > count:
-            from_the_top = np.unique(np.geomspace(1, self.n_samples / count, 30).astype(int))
-            levels = np.append(levels[:-1], 1 - (from_the_top - 0.5) / self.n_samples)
-        observed = self.data.ppf(levels)
-        known = np.isfinite(observed)
-        fitted = self.data.origin + self._rest.ppf(levels[known])
-        ax.plot(fitted, observed[known], "o", ms=3, color=DATA_COLOUR, label="data")
-        ax.plot(fitted, fitted, color=FIT_COLOUR, label="fit")
+        """One point for each step of the data's curve, however many rows share it."""
+        data = self.data
+        masses = -np.diff(data.survival, prepend=1)
+        steps = np.flatnonzero(masses > 0.01 / self.n_samples)
+        steps = steps[_some_of(len(steps))]
+        levels, observed = (data.survival + masses / 2)[steps], data.middles[steps]
+        fitted = data.origin + self._rest(self.distribution).isf(levels)
+        ax.plot(fitted, observed, "o", ms=3, color=DATA_COLOUR, label="data")
+        ends = [min(fitted.min(), observed.min()), fitted.max()]
+        ax.plot(ends, ends, color=FIT_COLOUR, label="fit")
+        # Quantiles are slow, and their band is smooth.
+        few = levels[np.unique(np.linspace(0, len(levels) - 1, 30).astype(int))]
+        places = data.origin + self._rest(self.distribution).isf(few)
+        self._band(ax, places, lambda d: data.origin + self._rest(d).isf(few))
         ax.set(title="Q–Q", xlabel="fitted quantile", ylabel="data quantile")
 
-    def _curve(self, ax: Any, function: Callable[..., Array], observed: Array) -> None:
+    def _rest(self, distribution: PhaseType) -> PhaseType:
+        return distribution.residual(self.data.origin) if self.data.origin else distribution
+
+    def _curve(self, ax: Any, name: str, observed: Array) -> None:
         """The fit's curve. The data sets the range, since a fit may plunge or soar beyond it."""
-        fitted = function(self._times - self.data.origin)
+
+        def values(d: PhaseType) -> Array:
+            return getattr(self._rest(d), name)(self._times - self.data.origin)
+
+        fitted = values(self.distribution)
         ax.plot(self._times, fitted, color=FIT_COLOUR, label="fit")
+        self._band(ax, self._times, values)
         seen = observed[observed > 1e-9 * observed.max(initial=0)]
         if len(seen):
             top = max(seen.max(), min(fitted.max(), 2 * seen.max()))
             ax.set_ylim((seen.min() / 3, 2 * top) if ax.get_yscale() == "log" else (0, 1.05 * top))
+
+    def _band(self, ax: Any, places: Array, function: Callable[[PhaseType], Array]) -> None:
+        if self.bootstrap is not None:
+            limits = self.bootstrap.interval(function, self.confidence)
+            label = f"{100 * self.confidence:.4g}% band"
+            ax.fill_between(places, *limits, color=FIT_COLOUR, alpha=0.2, lw=0, label=label)
+
+
+def _some_of(count: int) -> Array:
+    """Positions that are spread evenly, and all of the last ones."""
+    spread = np.linspace(0, count - 1, _MOST_POINTS).astype(int)
+    return np.union1d(spread, np.arange(count)[-200:])

@@ -1,9 +1,11 @@
+from functools import partial
+
 import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import precise_logs, random_distribution, seeds
+from oracles import dense_sf, precise_logs, random_distribution, seeds
 from scipy import integrate, stats
 
 from sklph import CF1, ErlangMixture, PhaseType
@@ -145,4 +147,22 @@ def test_large_arrays_agree_with_small_ones(method):
     expected = np.concatenate([getattr(d, method)(part) for part in np.split(times, 6)])
     assert_allclose(
         getattr(d, method)(times), expected, rtol=1e-10, atol=1e-13 * (method == "logpdf")
+    )
+
+
+@pytest.mark.parametrize("kind", ["cf1", "erlang", "general"])
+@given(seed=seeds)
+def test_the_restricted_mean_is_the_area_under_survival(kind, seed):
+    d = random_distribution(kind, np.random.default_rng(seed))
+    times = d.mean() * np.array([1e-12, 0.3, 4])
+    expected = [
+        integrate.fixed_quad(np.vectorize(partial(dense_sf, d)), 0, t, n=40)[0] for t in times
+    ]
+    assert_allclose(d.restricted_mean(times), expected, rtol=1e-8)
+    assert_allclose(d.restricted_mean([-1, 0, np.inf, np.nan]), [-1, 0, d.mean(), np.nan])
+
+
+def test_the_restricted_mean_ignores_a_share_that_never_ends():
+    assert CF1([0.25, 0.75], [1e-30, 1]).restricted_mean(2) == pytest.approx(
+        0.25 * 2 + 0.75 * -np.expm1(-2)
     )

@@ -9,10 +9,24 @@ from numpy.testing import assert_array_equal
 from sklearn.callback import FitCallback, ProgressBar
 from sklearn.utils.estimator_checks import check_estimator
 
-from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential, OnlinePhaseType
+from sklph import (
+    AutoPhaseType,
+    CF1PhaseType,
+    GeneralPhaseType,
+    HyperErlang,
+    HyperExponential,
+    OnlinePhaseType,
+)
 from sklph.model_selection import PhaseTypeIC
 
-ESTIMATORS = [CF1PhaseType, HyperErlang, HyperExponential, GeneralPhaseType, OnlinePhaseType]
+ESTIMATORS = [
+    AutoPhaseType,
+    CF1PhaseType,
+    HyperErlang,
+    HyperExponential,
+    GeneralPhaseType,
+    OnlinePhaseType,
+]
 x = np.random.default_rng(0).gamma(2, size=300)
 
 
@@ -59,7 +73,7 @@ def test_progress_is_shown_on_request(capsys):
     assert capsys.readouterr().out == ""
     CF1PhaseType(3, verbose=1, random_state=0).fit(x)
     assert "final: log-likelihood" in capsys.readouterr().out
-    for model in (CF1PhaseType(3), PhaseTypeIC(CF1PhaseType(), (1, 2))):
+    for model in (CF1PhaseType(3), AutoPhaseType(), PhaseTypeIC(CF1PhaseType(), (1, 2))):
         model.set_callbacks(ProgressBar()).fit(x)
         assert "100%" in capsys.readouterr().out
 

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from sklph import CF1PhaseType
+from sklph import AutoPhaseType, CF1PhaseType
 
 X = np.random.default_rng(0).weibull(1.5, 100_000)
 
@@ -44,6 +44,14 @@ def test_a_censored_weighted_frame_with_empty_partitions():
     fit = model(censoring="right").fit(lazy[["t", "event"]], sample_weight=lazy.w)
     assert_same_fit(fit, model(censoring="right").fit(frame[["t", "event"]], None, frame.w))
     assert list(fit.feature_names_in_) == ["t", "event"]
+
+
+def test_an_automatic_fit_finds_the_grid_across_partitions():
+    lazy = AutoPhaseType(random_state=0).fit(da.from_array((10 * X).round(), 9000))
+    assert lazy.resolution_ == 1
+    assert_allclose(
+        lazy.distribution_.sf([3, 10, 20]), np.exp(-(np.r_[0.3, 1, 2] ** 1.5)), atol=0.005
+    )
 
 
 def test_each_partition_is_read_once(tmp_path):

@@ -10,11 +10,12 @@ from ..._kernels.erlang import ErlangModel
 from ..._kernels.sample import Sample
 from ..._typing import Array
 from ...distributions import CF1, ErlangMixture
+from ..laws import FittedLaw
 from ..problem import Problem, bits_for
 from . import chains, mixtures
 from .arena import Arena
 
-MOST_BRANCHES = 16
+MOST_BRANCHES = 40
 MOST_CANDIDATES = MOST_BRANCHES + len(chains.SIZES)
 _USUAL_SIZE = 20  # a larger chain takes long, and is only tried if it has a chance
 _PATIENCE = 2  # sizes without a gain that end a family's turn
@@ -36,13 +37,22 @@ class Candidate:
         size = self.distribution.n_phases
         return self.log_likelihood - self.n_parameters - mixtures.PHASE_COST / 2 * size
 
+    def repeats(self, other: "Candidate") -> bool:
+        """Whether it is the same fit, as when a size's extra phases have gone unused."""
+        is_as_large = self.distribution.n_phases == other.distribution.n_phases
+        return is_as_large and abs(self.merit - other.merit) < 0.01
+
 
 class Judge:
     """Scores distributions on the data, all on the same bins so that the scores compare."""
 
     def __init__(self, problem: Problem, max_phases: int) -> None:
         self._count = problem.count
-        self._sample = problem.sample(max(bits_for(max_phases), 3))
+        self._terms = problem.terms(max(bits_for(max_phases), 3))
+        self._sample = Sample(*self._terms)
+
+    def merit_of(self, law: FittedLaw) -> float:
+        return self._count * law.mean_log_likelihood(self._terms) - 2
 
     def __call__(self, distribution: Fitted) -> Candidate:
         if isinstance(distribution, CF1):

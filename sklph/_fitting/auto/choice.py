@@ -21,7 +21,7 @@ from .candidates import (
     try_chains,
     try_mixtures,
 )
-from .headroom import is_held_back
+from .headroom import is_clear_gain, roomier
 
 # Weights are exp(merit / this). Akaike's, with 1, trust the winner more than held-out rows do.
 _TEMPERATURE = 3
@@ -34,7 +34,7 @@ class Choice:
     """In the problem's unit of time. The lists have an entry for each candidate."""
 
     candidates: list[Candidate]  # after the climb on the blend, if there was one
-    weights: Array  # in the blend; the named laws have the rest
+    weights: Array  # in the blend, as shares of what all candidates have there
     losses: Array  # of expected total log-likelihood, beside the least; NaN if out of the running
     winner: int
     is_held_back: bool
@@ -46,9 +46,9 @@ class Choice:
         if np.isnan(self.losses[i]):
             return "fits the data far worse"
         own, winner = (self.candidates[j].distribution.n_phases for j in (i, self.winner))
-        if self.losses[i] > self.losses[self.winner] or own <= winner:
+        if self.losses[i] > self.losses[self.winner] + 0.01:
             return "is expected to predict worse"
-        return "gains too little for its size"
+        return "gains too little for its size" if own > winner else "is as good, and no smaller"
 
 
 def choose(
@@ -63,29 +63,29 @@ def choose(
     laws, arena, judge = prior.laws, Arena(prior.problem(), max_phases), Judge(data, max_phases)
     tried: list[Candidate] = []
     for candidate in _candidates(arena, judge, rng):
+        if any(candidate.repeats(earlier) for earlier in tried):
+            continue
         tried.append(candidate)
         if report(candidate):
             break
 
     merits = np.array([candidate.merit for candidate in tried])
-    # A law that no candidate comes near is beyond the limit on phases, and would only mislead.
-    law_merits = np.minimum([data.count * law.value - 2 for law in laws], merits.max() + 3)
-    weights = softmax(np.append(merits, law_merits) / _TEMPERATURE)
-    members: list[Member] = [*(candidate.distribution for candidate in tried), *laws]
-    nodes = blend(members, weights, data, prior.longest_rest, max_phases)
+    # Where the limit binds, the best small fit is the one nearest to the best large ones.
+    larger = roomier(tried, prior, arena, rng)
+    gain = max([*(c.merit for c in larger), *map(judge.merit_of, laws)]) - merits.max()
+    is_held_back = laws[0].is_sharpest or (bool(larger) and is_clear_gain(gain, data.count))
+    nodes = _blend(tried + larger if is_held_back else tried, prior, judge)
+
     final, losses = _fit_to_blend(tried, nodes, arena, judge)
     sizes = [candidate.distribution.n_phases for candidate in final]
-    winner = min(
-        np.flatnonzero(losses <= nearly_equal(data.count)), key=lambda i: (sizes[i], losses[i])
-    )
-    return Choice(
-        final, weights[: len(tried)], losses, int(winner), is_held_back(tried, prior, arena, rng)
-    )
+    near = np.flatnonzero(losses <= nearly_equal(data.count))
+    winner = int(min(near, key=lambda i: (sizes[i], losses[i])))
+    return Choice(final, softmax(merits / _TEMPERATURE), losses, winner, is_held_back)
 
 
 def nearly_equal(n_rows: float) -> float:
     """The total log-likelihood that a smaller size is worth. For each row, it falls to nothing."""
-    return max(0.5, (n_rows / 1000) ** 0.5)
+    return min(max(0.5, n_rows / 1500), (n_rows / 500 + 0.25) ** 0.5)
 
 
 def _candidates(arena: Arena, judge: Judge, rng: np.random.Generator) -> Iterator[Candidate]:
@@ -94,6 +94,15 @@ def _candidates(arena: Arena, judge: Judge, rng: np.random.Generator) -> Iterato
         rivals.append(candidate)
         yield candidate
     yield from try_chains(arena, judge, rng, rivals)
+
+
+def _blend(candidates: list[Candidate], prior: Prior, judge: Judge) -> tuple[Array, Array]:
+    members: list[Member] = [*(candidate.distribution for candidate in candidates), *prior.laws]
+    merits = [*(candidate.merit for candidate in candidates), *map(judge.merit_of, prior.laws)]
+    sizes = [candidate.distribution.n_phases for candidate in candidates]
+    sharpest = max(*sizes, *(4 / law.spread**2 for law in prior.laws))
+    weights = softmax(np.divide(merits, _TEMPERATURE))
+    return blend(members, weights, prior.data, prior.longest_rest, 2 * sharpest)
 
 
 def _fit_to_blend(

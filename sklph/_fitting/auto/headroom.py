@@ -1,4 +1,4 @@
-"""Whether the limit on phases holds an automatic fit back."""
+"""What a fit could gain if the limit on phases were higher."""
 
 import numpy as np
 
@@ -12,25 +12,22 @@ _LEAST_GAIN, _LEAST_GAIN_A_ROW = 4, 0.03  # in log-likelihood, to be worth a war
 _LEAST_ROOM = 200
 
 
-def is_held_back(
+def roomier(
     tried: list[Candidate], prior: Prior, arena: Arena, rng: np.random.Generator
-) -> bool:
-    """Whether a named law, or a mixture with several times the phases, is clearly better."""
-    data, best = prior.data, max(candidate.merit for candidate in tried)
-    clearly = best + max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * data.count)
-    if any(law.is_sharpest or data.count * law.value - 2 > clearly for law in prior.laws):
-        return True
+) -> list[Candidate]:
+    """Mixtures with several times the phases, if the candidates have come up against the limit."""
     if max(candidate.distribution.n_phases for candidate in tried) < 0.9 * arena.max_phases:
-        return False
-
+        return []
     room = max(4 * arena.max_phases, _LEAST_ROOM)
-    roomy, judge = Arena(arena.problem, room), Judge(data, room)
+    roomy, judge = Arena(arena.problem, room), Judge(prior.data, arena.max_phases)
     ranked = (c.distribution for c in sorted(tried, key=lambda candidate: -candidate.merit))
     leader = next(d for d in ranked if isinstance(d, ErlangMixture))
     gammas = mixtures.refit_mixture(roomy, leader, mixtures.PHASE_COST)
-    if judge(mixtures.with_whole_shapes(roomy, gammas)).merit > clearly:
-        return True
-    # With few phases, the number of branches was held back too.
-    return room == _LEAST_ROOM and any(
-        candidate.merit > clearly for candidate in try_mixtures(roomy, judge, rng, gammas)
-    )
+    found = [judge(mixtures.with_whole_shapes(roomy, gammas))]
+    if room == _LEAST_ROOM:  # With so few phases, the number of branches was held back too.
+        found += try_mixtures(roomy, judge, rng, gammas)
+    return found
+
+
+def is_clear_gain(gain: float, n_rows: float) -> bool:
+    return gain > max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * n_rows)

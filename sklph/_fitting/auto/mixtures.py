@@ -16,6 +16,7 @@ from .arena import Arena
 # In total log-likelihood. It keeps a branch from closing in on a few rows that happen to be close.
 PHASE_COST = 0.007
 _N_NEW = 8  # starts with a new branch at a random time
+_MOST_SPLIT = 8  # branches that are split, each in two ways
 _HEATS = [(10, 4), (15, 2), (100, 1)]
 _SMALL = 5  # a shape below this is rounded both ways
 _NEGLIGIBLE = 0.02  # rows
@@ -26,8 +27,8 @@ def fit_mixture(arena: Arena, fewer: Array | None, rng: np.random.Generator) -> 
     if fewer is None:
         return _race(arena, np.array([[[1], [arena.problem.mean], [2]]]), PHASE_COST)
     starts = []
-    for j, (weight, mean, shape) in enumerate(fewer.T):
-        others = np.delete(fewer, j, axis=1)
+    for j in rng.permutation(fewer.shape[1])[:_MOST_SPLIT]:
+        (weight, mean, shape), others = fewer[:, j], np.delete(fewer, j, axis=1)
         # Split the branch: into two side by side, or into a narrow one and a wide one.
         for shift, factors in ((0.7, [1.8, 1.8]), (0.1, [3, 0.5])):
             means = mean * np.exp(np.array([-shift, shift]) / np.sqrt(shape))

@@ -1,0 +1,88 @@
+"""AutoPhaseType: held-out scores, censored means, small truths, and cost.
+
+FOLDER holds data/columns.csv.gz, and the rivals' scores in reference/column_scores.csv.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import describe_machine, rough, show, timed
+from scipy import stats
+from simulated import LAWS, censored
+
+from sklph import AutoPhaseType, CF1PhaseType
+from sklph.model_selection import bootstrap
+
+
+def held_out(distribution, rows, step):
+    """The mean log-probability of x ± step / 2, or of survival. A spike cannot inflate it."""
+    x, ended = rows.duration, rows.event == 1
+    lower, upper = np.where(ended, x - step / 2, x), np.where(ended, x + step / 2, np.inf)
+    return distribution.log_probability(lower, upper).mean()
+
+
+def column(name, rows, rivals):
+    train, test = rows[rows.test == 0], rows[rows.test == 1]
+    censoring = None if rows.event.all() else "right"
+    X = train[["duration", "event"] if censoring else ["duration"]]
+    auto, fixed = (
+        cls(censoring=censoring, random_state=0) for cls in (AutoPhaseType, CF1PhaseType)
+    )
+    seconds, fixed_seconds = (timed(lambda m=model: m.fit(X), 3)[1] for model in (auto, fixed))
+    _, resampling = timed(lambda: bootstrap(auto, X, 200, random_state=0))
+    best = max(rivals.named, rivals.flexible)
+    return {
+        "set": name,
+        "phases": auto.n_phases_,
+        "gain": round(held_out(auto.distribution_, test, rivals.step) - best, 4),
+        "cf1_gain": round(held_out(fixed.distribution_, test, rivals.step) - best, 4),
+        "seconds": rough(seconds),
+        "cf1_fits": rough(seconds / fixed_seconds),
+        "bootstrap_fits": rough(resampling / seconds),
+    }
+
+
+def censored_means(name, law, seeds):
+    """The error of a mean is the size of the logarithm of its ratio to the truth."""
+    for seed in seeds:
+        X = censored(law, 100 + seed * 37 % 201, seed)
+        data = stats.CensoredData.right_censored(X[:, 0], X[:, 1] == 0)
+        fits = {
+            "auto": AutoPhaseType(censoring="right", random_state=seed).fit(X).distribution_,
+            "true_family": law.dist(*law.dist.fit(data, floc=0)),
+        }
+        yield {"law": name} | {k: abs(np.log(fit.mean() / law.mean())) for k, fit in fits.items()}
+
+
+def small_truth(shape):
+    samples = (np.random.default_rng(seed).gamma(shape, size=5000) for seed in range(1000, 1200))
+    sizes = [AutoPhaseType(random_state=0).fit(x).n_phases_ for x in samples]
+    return {"phases": shape, "share": np.mean(np.equal(sizes, shape))}
+
+
+def main(folder):
+    describe_machine()
+    warnings.simplefilter("ignore", UserWarning)
+    if folder:
+        rivals = pd.read_csv(folder / "reference/column_scores.csv", index_col="set")
+        columns = pd.read_csv(folder / "data/columns.csv.gz").groupby("set")
+        rows = [column(name, rows, rivals.loc[name]) for name, rows in columns]
+        table = show("Gain a row over the better rival, and cost", rows)
+        print(table.drop(columns="set").agg(["mean", "median", "min", "max"]).round(4))
+
+    errors = pd.DataFrame(
+        row
+        for k, (name, law) in enumerate(LAWS.items())
+        for row in censored_means(name, law, range(1000 + 50 * k, 1050 + 50 * k))
+    )
+    print("\nErrors of censored means; 0.69 is a factor of 2")
+    print(errors.groupby("law", sort=False).agg(["median", "max"]).round(3))
+    print(errors.drop(columns="law").agg(["median", "max"]).round(3))
+    show("How often 5,000 rows of an Erlang law get its size", map(small_truth, (1, 3)))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else None)

@@ -1,0 +1,24 @@
+"""Laws to simulate from, and the tests' ways of observing them."""
+
+import runpy
+from pathlib import Path
+
+from scipy import stats
+
+_samples = runpy.run_path(str(Path(__file__).parents[1] / "tests/support/samples.py"))
+censored, entering_late, inspected = map(_samples.get, ("censored", "entering_late", "inspected"))
+
+LAWS = {
+    "exponential": stats.expon(),
+    "gamma(0.5)": stats.gamma(0.5),
+    "gamma(2)": stats.gamma(2),
+    "Weibull(0.7)": stats.weibull_min(0.7),
+    "Weibull(3)": stats.weibull_min(3),
+    "lognormal(0.5)": stats.lognorm(0.5),
+    "lognormal(1)": stats.lognorm(1),
+    "log-logistic(3)": stats.fisk(3),
+}
+
+
+def exact(law, size, seed):
+    return law.rvs(size=size, random_state=seed)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import seeds
+
+from sklph._fitting.grid import Tally, find_step
+from sklph._fitting.observations import Observations
+
+rng = np.random.default_rng(0)
+counts = np.ceil(rng.gamma(2, 20, 400))
+
+
+def step_of(x):
+    return find_step(Tally.of(Observations(np.asarray(x))))
+
+
+@pytest.mark.parametrize(
+    ("x", "step"),
+    [
+        (counts, 1),
+        (counts - 0.5, 1),
+        (counts + 1e5, 1),
+        (np.append(counts, [0, 0]) * 15, 15),
+        ((counts / 10).astype(np.float32), 0.1),
+        (np.diff(1.7e6 + np.cumsum(counts / 10)), 0.1),
+        ((counts / 60).round(3), 1 / 60),
+        (np.append(counts, [0.25] * 50), 1),  # a code for "under a day"
+        (np.where(rng.random(400) < 0.8, np.ceil(counts / 5) * 5, counts), 1),  # heaped
+        (rng.integers(1, 10**5, 30), 1),
+        ([1] * 90 + [2] * 10, 1),
+    ],
+)
+def test_grids_as_they_are_recorded(x, step):
+    assert step_of(x) == pytest.approx(step, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "x", [[5, 5, 5], [0, 5, 5], np.append(rng.random(40), [30] * 1000), rng.normal(100, 1, 500)]
+)
+def test_ties_alone_make_no_grid(x):
+    assert step_of(x) is None
+
+
+@given(seed=seeds, size=st.integers(5, 3000), spread=st.floats(0.05, 3))
+def test_continuous_data_has_none(seed, size, spread):
+    assert step_of(np.random.default_rng(seed).lognormal(0, spread, size)) is None
+
+
+@given(seed=seeds, step=st.floats(1e-9, 1e9), mean=st.floats(2, 300))
+def test_any_step_in_any_unit(seed, step, mean):
+    x = np.random.default_rng(seed).gamma(2, mean, 100).round() * step
+    assert step_of(x) == pytest.approx(step, rel=1e-9)
+
+
+def test_tallies_merge():
+    x = rng.gamma(2, 1000, 9000).round()
+    whole = Tally.of(Observations(x))
+    merged = Tally.merged([Tally.of(Observations(part)) for part in np.split(x, 3)])
+    assert np.array_equal([whole.values, whole.weights], [merged.values, merged.weights])

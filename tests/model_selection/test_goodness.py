@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import censored, entering_late, inspected
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from sklph import CF1, AutoPhaseType, CF1PhaseType
+from sklph._fitting.observations import Observations
+from sklph._fitting.simulation import Watch
+from sklph.datasets import load_faithful
+from sklph.model_selection import PhaseTypeIC, goodness_of_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def exact(law, size, seed):
+    return law.rvs(size=size, random_state=seed)
+
+
+def whole(law, size, seed):
+    return exact(law, size, seed).round()
+
+
+KINDS = [
+    (exact, {}),
+    (whole, {"resolution": 1}),
+    (censored, {"censoring": "right"}),
+    (entering_late, {"censoring": "right", "truncation": "left"}),
+    (inspected, {"censoring": "interval"}),
+]
+
+
+@pytest.mark.parametrize(("draw", "parameters"), KINDS)
+def test_the_simulated_statistics_are_those_of_a_true_model(draw, parameters):
+    model, law = CF1PhaseType(1, n_init=1, **parameters), stats.expon(scale=3)
+    tests = [goodness_of_fit(model, draw(law, 60, s), 3, random_state=s) for s in range(40)]
+    simulated = np.concatenate([test.null_distribution for test in tests])
+    assert stats.mannwhitneyu([test.statistic for test in tests], simulated).pvalue > 0.01
+
+
+@pytest.mark.parametrize(("draw", "parameters"), KINDS)
+def test_a_wrong_model_is_rejected(draw, parameters):
+    X = draw(stats.gamma(3), 200, 0)
+    assert goodness_of_fit(CF1PhaseType(1, **parameters), X, 19, random_state=0).pvalue == 0.05
+
+
+def test_it_agrees_with_scipy_where_kstest_is_fooled():
+    x = np.random.default_rng(2).gamma(1.5, size=150)
+    ours = goodness_of_fit(CF1PhaseType(1, n_init=1), x, 399, random_state=0)
+    theirs = stats.goodness_of_fit(stats.expon, x, known_params={"loc": 0}, rng=0)
+    assert ours.pvalue == pytest.approx(theirs.pvalue, abs=0.03)
+    assert stats.kstest(x, ours.estimator.distribution_.cdf).pvalue > 2 * ours.pvalue
+
+
+def test_a_good_fit_stops_early_and_jobs_do_not_matter():
+    x = whole(stats.gamma(3, scale=5), 200, 0)
+    model = make_pipeline(FunctionTransformer(), PhaseTypeIC(CF1PhaseType(n_init=2), [3]))
+    a, b = (goodness_of_fit(model, x, n_jobs=n, random_state=0) for n in (None, 2))
+    assert a.pvalue == b.pvalue == 20 / len(a.null_distribution) > 0.1
+
+
+def test_a_limit_that_is_too_low_shows():
+    assert goodness_of_fit(AutoPhaseType(5), load_faithful(), 19, random_state=0).pvalue == 0.05
+
+
+def test_a_histogram_is_simulated_in_its_own_bins():
+    edges = np.array([0, 1, 2, 4, np.inf])
+    watch = Watch(Observations(edges[:-1], edges[1:], weights=np.full(4, 5000.0)), None)
+    rows = watch.sample(CF1([1], [0.5]), np.random.default_rng(0))
+    bins, counts = np.unique([rows.lower, rows.upper], axis=1, return_counts=True)
+    assert_allclose(bins, [edges[:-1], edges[1:]])
+    assert_allclose(counts / 20_000, -np.diff(np.exp(-edges / 2)), atol=0.01)
+
+
+def test_weights_must_be_whole():
+    with pytest.raises(ValueError, match="1.5 in row 1.*whole numbers"):
+        goodness_of_fit(CF1PhaseType(1), [1, 2], sample_weight=[1, 1.5])
