@@ -19,13 +19,13 @@ SHARED = "sklph._kernels._cython_support"
 
 extensions = [
     Extension(
-        f"sklph._kernels.{source.stem}",
+        ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=[KERNELS.as_posix()],
-        depends=sorted(header.as_posix() for header in KERNELS.glob("*.h")),
+        include_dirs=[(KERNELS / "shared").as_posix(), source.parent.as_posix()],
+        depends=sorted(header.as_posix() for header in KERNELS.rglob("*.h")),
         extra_compile_args=FLAGS,
     )
-    for source in sorted(KERNELS.glob("*.pyx"))
+    for source in sorted(KERNELS.rglob("*.pyx"))
 ]
 extensions.append(Extension(SHARED, [], extra_compile_args=FLAGS))
 

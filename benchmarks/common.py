@@ -8,7 +8,7 @@ import time
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from sklph._kernels.model import instruction_set
+from sklph._kernels.fitting.model import instruction_set
 
 
 def timed(function, repeats=1):

@@ -10,8 +10,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._kernels.canonical import sorted_chain
-from .._kernels.chain_models import CF1Model
+from .._kernels.fitting.canonical import sorted_chain
+from .._kernels.fitting.chain_models import CF1Model
 from .._typing import Array
 from ..distributions import CF1, PhaseType
 from .climber import Climber

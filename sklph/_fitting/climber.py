@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from .._kernels.ascent import Ascent
-from .._kernels.model import Model
-from .._kernels.sample import Sample
+from .._kernels.fitting.ascent import Ascent
+from .._kernels.fitting.model import Model
+from .._kernels.fitting.sample import Sample
 from .._threads import poll, thread_count, thread_map
 from .._typing import Array
 from .problem import Problem

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.model import Model
+from .._kernels.fitting.model import Model
 from .._typing import Array
 from ..distributions import PhaseType
 from .climber import Climber

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.bins import bin_edges, bin_moments
+from .._kernels.shared.bins import bin_edges, bin_moments
 from .._typing import Array
 
 _NODES = 4

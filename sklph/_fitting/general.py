@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.chain_models import GeneralModel
+from .._kernels.fitting.chain_models import GeneralModel
 from .._typing import Array
 from ..distributions import PhaseType
 from .cf1 import CF1Family

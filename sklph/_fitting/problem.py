@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.sample import Sample
+from .._kernels.fitting.sample import Sample
 from .._typing import Array
 from .gauss import gauss_rule, shortened
 from .summary import Summary, Times

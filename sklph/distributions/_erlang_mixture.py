@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, gammaln, poch, xlogy
 
 from .._checks import as_probabilities, check_integer, refuse_entries
-from .._kernels.erlang import log_erlang_between
+from .._kernels.fitting.erlang import log_erlang_between
 from .._typing import Array
 from ._log_space import log
 from ._phase_type import PhaseType, frozen

@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from .._checks import MAX_PHASES, as_numbers, refuse_entries
-from .._kernels.canonical import sorted_chain
+from .._kernels.fitting.canonical import sorted_chain
 from .._typing import Array
 from ._cf1 import CF1
 

@@ -20,10 +20,10 @@ from .._checks import (
     check_number,
     refuse_entries,
 )
-from .._kernels.canonical import canonical_form
-from .._kernels.gth import Factors
-from .._kernels.hfib import log_terms
-from .._kernels.sample import Sample
+from .._kernels.fitting.canonical import canonical_form
+from .._kernels.fitting.hfib import log_terms
+from .._kernels.fitting.sample import Sample
+from .._kernels.shared.gth import Factors
 from .._typing import Array, Seed
 from . import _format
 from ._curves import LOG_TINY, Curves

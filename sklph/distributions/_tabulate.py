@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._kernels.bins import bin_edges, bin_polynomials
+from .._kernels.shared.bins import bin_edges, bin_polynomials
 from .._threads import thread_map
 from .._typing import Array
 

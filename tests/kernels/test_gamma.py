@@ -9,7 +9,7 @@ from sklph._fitting.auto.arena import Arena
 from sklph._fitting.observations import Observations
 from sklph._fitting.problem import Problem
 from sklph._fitting.summary import Summary
-from sklph._kernels.gamma import GammaModel
+from sklph._kernels.fitting.gamma import GammaModel
 
 
 @given(seed=seeds)

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..._kernels.sample import Sample
+from ..._kernels.fitting.sample import Sample
 from ..._typing import Array
 from ..climber import Climber
 from ..problem import Problem, Terms, bits_for

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ..._kernels.sample import Sample
+from ..._kernels.fitting.sample import Sample
 from ..._typing import Array
 from ..blend import Member, blend
 from ..problem import Problem

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels.erlang import ErlangModel
-from ..._kernels.gamma import GammaModel
+from ..._kernels.fitting.erlang import ErlangModel
+from ..._kernels.fitting.gamma import GammaModel
 from ..._typing import Array
 from ...distributions import ErlangMixture
 from .arena import Arena

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from scipy.special import gammainc
 
-from ..._kernels.roberts import N_CELLS, N_FIXED, N_GROUPS, scan
+from ..._kernels.streams.roberts import N_CELLS, N_FIXED, N_GROUPS, scan
 from ..._typing import Array
 from ...distributions import PhaseType
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.online_em import OUTLIER_LIMIT, SNAPSHOT_EVERY, learn
-from ..._kernels.sample import Sample
+from ..._kernels.fitting.sample import Sample
+from ..._kernels.streams.online_em import OUTLIER_LIMIT, SNAPSHOT_EVERY, learn
 from ..._typing import Array
 from ...distributions import PhaseType
 from ..family import Family

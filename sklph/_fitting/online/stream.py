@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import chdtri
 
-from ..._kernels.online_em import add_spans
+from ..._kernels.streams.online_em import add_spans
 from ..._typing import Array
 from ...distributions import PhaseType
 from ..family import Family

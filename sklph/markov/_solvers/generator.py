@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..._kernels.sparse_chain import Inflows
+from ..._kernels.chains.sparse_chain import Inflows
 from ..._typing import Array
 
 _MOST_ARCS_TO_REORDER = 8_000_000  # larger chains are never narrow enough to repay the search

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._kernels.sparse_chain import poisson_table
+from ..._kernels.chains.sparse_chain import poisson_table
 from ..._typing import Array
 from .._jets import Jet, Key, add, product
 

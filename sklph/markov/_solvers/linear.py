@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab
 from threadpoolctl import threadpool_limits
 
-from ..._kernels.gth import Factors
+from ..._kernels.shared.gth import Factors
 from ..._threads import poll, thread_map
 from ..._typing import Array
 from . import ConvergenceError

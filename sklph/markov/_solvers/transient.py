@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.sparse_chain import poisson_table
+from ..._kernels.chains.sparse_chain import poisson_table
 from ..._typing import Array
 from .._jets import Jet, Key, splits
 from . import krylov

@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any, Self, TypedDict, Unpack
 
 from ..._checks import check_integer, check_number, check_option
-from ..._kernels.simulator import POLICIES
+from ..._kernels.nets.simulator import POLICIES
 from .._parametric import is_symbolic
 from ._definition import Definition, Transition
 from ._delays import Delay

@@ -4,8 +4,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._kernels.firing import FiringRule
-from ..._kernels.markings import Markings
+from ..._kernels.nets.firing import FiringRule
+from ..._kernels.nets.markings import Markings
 from ..._typing import Array
 from .._parametric import Parametric, is_symbolic
 from ._definition import Definition, listed

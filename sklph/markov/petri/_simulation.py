@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.simulator import POLICIES, Simulator
+from ..._kernels.nets.simulator import POLICIES, Simulator
 from ..._typing import Array
 from ._definition import Definition
 from ._explorer import Batch, Explorer

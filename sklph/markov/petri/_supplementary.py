@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.sparse_chain import poisson_table
-from ..._kernels.supplementary import Ages
+from ..._kernels.chains.sparse_chain import poisson_table
+from ..._kernels.nets.supplementary import Ages
 from ..._typing import Array
 from ._graph import Graph
 from ._result import Flows

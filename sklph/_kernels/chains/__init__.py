@@ -1,0 +1,1 @@
+"""Sweeps over large Markov chains."""

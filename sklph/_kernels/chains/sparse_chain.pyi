@@ -1,0 +1,13 @@
+from typing import Any
+
+from ..._typing import Array
+
+def poisson_table(means: Array, extra_terms: int = 0) -> tuple[Array, Array]: ...
+
+class Inflows:
+    n: int
+    def __init__(self, incoming: Any, outflow: Array) -> None: ...
+    def relax(self, x: Array, supply: Array | None) -> None: ...
+    def add_powers(
+        self, vectors: Array, rate: float, weights: Array, first: int, last: int, sums: Array
+    ) -> None: ...

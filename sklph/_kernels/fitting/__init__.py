@@ -1,0 +1,1 @@
+"""The E-steps, their optimiser, and the evaluation of distributions."""

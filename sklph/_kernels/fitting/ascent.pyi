@@ -1,0 +1,17 @@
+from collections.abc import Callable
+
+from ..._typing import Array
+from .model import Model
+from .sample import Sample
+
+class Ascent:
+    def __init__(
+        self,
+        model: Model,
+        sample: Sample,
+        rate_bounds: tuple[float, float],
+        poll: Callable[[], None],
+    ) -> None: ...
+    def climb(
+        self, starts: Array, max_iter: int, tol: float, accelerate: bool = True
+    ) -> tuple[Array, Array, bool]: ...

@@ -1,0 +1,223 @@
+"""Erlang mixtures in closed form, in log space throughout."""
+
+from libc.math cimport INFINITY, exp, expm1, fabs, lgamma, log, log1p, sqrt
+
+import numpy as np
+
+from ..shared.buffer cimport Buffer
+from .model cimport Model
+from .sample cimport Points, Rows
+from ..shared.vector cimport clear, inline_exp, inline_log, largest
+
+
+cdef extern from "erlang.h" nogil:
+    const int CHUNK
+
+    ctypedef struct Branches:
+        int size
+        double* offsets
+        double* powers
+        double* rates
+        double* counts
+        double* times
+        double* work
+
+    void expect_exact(
+        const Branches* b, Py_ssize_t n, const double* times, const double* logs,
+        const double* weights, double* value
+    )
+
+
+# Tables for the shapes that can be fitted.
+cdef double LOG_FACTORIALS[4096]
+cdef double RECIPROCALS[4096]
+cdef int _k
+for _k in range(4096):
+    LOG_FACTORIALS[_k] = lgamma(_k + 1.0)
+    RECIPROCALS[_k] = 1.0 / max(_k, 1)
+
+
+cdef inline double log_factorial(int k) noexcept nogil:
+    return LOG_FACTORIALS[k] if k < 4096 else lgamma(k + 1.0)
+
+
+cdef inline double log_density(int shape, double x) noexcept nogil:
+    """Of an Erlang variable with rate 1, as in the next two functions."""
+    return ((shape - 1) * log(x) if shape > 1 else 0) - x - log_factorial(shape - 1)
+
+
+cdef double log_tail(int shape, double x, bint upper, double* mean) noexcept nogil:
+    """log P(X > x) or log P(X < x). `mean` gets the mean of X within that tail."""
+    cdef double term = 1, ratio = 1, result
+    cdef double density = log_density(shape, x)
+    cdef int k
+    # Sum the smaller tail, as a multiple of the density; its terms only decrease.
+    cdef bint sum_upper = x >= shape or (shape == 1 and upper)
+    if sum_upper:
+        for k in range(shape - 1, 0, -1):
+            term *= k / x
+            ratio += term
+            if term < 1e-17 * ratio:
+                break
+    else:
+        k = shape
+        term = ratio = x / shape
+        while term > 1e-17 * ratio:
+            k += 1
+            term *= x / k
+            ratio += term
+    result = density + log(ratio) if ratio != 1 else density
+    if sum_upper != upper:
+        result = log1p(-exp(result))
+        ratio = exp(min(result - density, 700.0))
+    mean[0] = shape + (x if upper else -x) / ratio if x > 0 else (shape if upper else 0)
+    return result
+
+
+cdef double log_between(int shape, double lower, double width, double* mean) noexcept nogil:
+    """log P(lower < X < lower + width), where width may be inf; and the mean there."""
+    cdef double near, far, near_mean, far_mean, fraction, middle, offset, log_ratio
+    if width == INFINITY:
+        return log_tail(shape, lower, True, mean)
+    if lower == 0:
+        return log_tail(shape, width, False, mean)
+    middle = lower + width / 2
+    if width * (fabs((shape - 1) / middle - 1) + sqrt(shape) / middle) < 0.02:
+        # The density hardly changes: three-point Gauss-Legendre is exact to rounding.
+        offset = width / 2 * sqrt(0.6)
+        near = exp((shape - 1) * log1p(-offset / middle) + offset)
+        far = exp((shape - 1) * log1p(offset / middle) - offset)
+        fraction = 8 + 5 * (near + far)
+        mean[0] = middle + 5 * offset * (far - near) / fraction
+        return log_density(shape, middle) + log(width * fraction / 18)
+    if middle > shape:
+        near = log_tail(shape, lower, True, &near_mean)
+        log_ratio = log_tail(shape, lower + width, True, &far_mean) - near
+        # A tail is x f(x) / (its mean - shape). Taking the ratio of two tails factor by factor
+        # keeps it accurate far out, where their logarithms are huge and nearly equal.
+        if lower > 2 * shape:
+            log_ratio = shape * log1p(width / lower) - width
+            log_ratio += log((near_mean - shape) / (far_mean - shape))
+    else:
+        near = log_tail(shape, lower + width, False, &near_mean)
+        log_ratio = log_tail(shape, lower, False, &far_mean) - near
+    fraction = -expm1(log_ratio)
+    mean[0] = (near_mean - (1 - fraction) * far_mean) / fraction
+    return near + log(fraction)
+
+
+def log_erlang_between(int shape, const double[::1] lower, const double[::1] width):
+    """log P(lower < X < lower + width) for an Erlang variable X of rate 1."""
+    cdef double[::1] out = np.empty(len(lower))
+    cdef Py_ssize_t k
+    cdef double mean
+    with nogil:
+        for k in range(lower.shape[0]):
+            out[k] = log_between(shape, lower[k], width[k], &mean)
+    return out.base
+
+
+cdef inline bint expect_one(
+    int n, const double* parameters, Points exact, double* statistics, double* value
+) noexcept nogil:
+    """The E-step for one exact time, as a stream gives them, without the logarithms that would
+    take most of its time. Returns False, for the general way to take over, if it needs them.
+    """
+    cdef double time = exact.times[0], density = 0, x, term
+    cdef int j, k
+    for j in range(n):
+        statistics[j] = 0
+        if parameters[j] > 0:
+            x, term = parameters[n + j] * time, parameters[j] * parameters[n + j]
+            if x > 600:
+                return False
+            for k in range(1, <int> parameters[2 * n + j]):
+                term *= x * RECIPROCALS[k]
+            statistics[j] = term * exp(-x)
+            density += statistics[j]
+    if not 1e-200 < density < 1e200:
+        return False
+    value[0] = exact.weights[0] * log(density)
+    x = exact.weights[0] / density
+    for j in range(n):
+        term = statistics[j] * x
+        statistics[j], statistics[2 * n + j] = term, term * time
+        statistics[n + j] = term * parameters[2 * n + j]
+    return True
+
+
+cdef class ErlangModel(Model):
+    """Parameters: weights, rates, and the shapes as constants. Unused branches come last, with
+    weight and shape 0.
+    """
+
+    cdef Branches branches
+    cdef double* log_weights
+    cdef Buffer storage
+
+    def __init__(self, int n_branches):
+        super().__init__([0, n_branches], n_branches)
+        self.storage = Buffer()
+        self.log_weights = self.storage.zeros((3 + CHUNK) * n_branches)
+        self.branches.offsets = self.log_weights + n_branches
+        self.branches.powers = self.log_weights + 2 * n_branches
+        self.branches.work = self.log_weights + 3 * n_branches
+
+    cdef int expect(
+        self, const Rows* rows, const double* parameters, double* statistics, double* value
+    ) except -1 nogil:
+        cdef Py_ssize_t j, k, n = self.n_rates
+        cdef const double* shapes = parameters + 2 * n
+        cdef Branches* b = &self.branches
+        b.rates, b.counts, b.times = <double*> parameters + n, statistics, statistics + 2 * n
+        if rows.exact.size == 1 and rows.tails.size + rows.intervals.size == 0:
+            if expect_one(n, parameters, rows.exact, statistics, value):
+                return 0
+        b.size = 0
+        while b.size < n and shapes[b.size] > 0:
+            j = b.size
+            self.log_weights[j] = inline_log(parameters[j])
+            b.powers[j] = shapes[j] - 1
+            b.offsets[j] = (
+                self.log_weights[j] + shapes[j] * inline_log(b.rates[j])
+                - log_factorial(<int> shapes[j] - 1)
+            )
+            b.size += 1
+
+        clear(3 * n, statistics)
+        value[0] = 0
+        expect_exact(
+            b, rows.exact.size, rows.exact.times, rows.log_exact, rows.exact.weights, value
+        )
+        for k in range(rows.tails.size):
+            value[0] += self.expect_censored(rows.tails.times[k], INFINITY, rows.tails.weights[k])
+        for k in range(rows.intervals.size):
+            value[0] += self.expect_censored(
+                rows.intervals.lower[k],
+                rows.intervals.upper[k] - rows.intervals.lower[k],
+                rows.intervals.weights[k],
+            )
+        for j in range(b.size):
+            statistics[n + j] = shapes[j] * statistics[j]
+        return 0
+
+    cdef double expect_censored(self, double lower, double width, double weight) noexcept nogil:
+        """Add one censored row's statistics, and return its term of the log-likelihood."""
+        cdef Branches* b = &self.branches
+        cdef double* terms = b.work
+        cdef double* means = b.work + b.size
+        cdef double peak, mixture = 0
+        cdef int j
+        for j in range(b.size):
+            terms[j] = self.log_weights[j] + log_between(
+                <int> b.powers[j] + 1, b.rates[j] * lower, b.rates[j] * width, means + j
+            )
+        peak = largest(b.size, terms)
+        for j in range(b.size):
+            terms[j] = inline_exp(terms[j] - peak)
+            mixture += terms[j]
+        for j in range(b.size):
+            if terms[j] > 0:
+                b.counts[j] += weight * terms[j] / mixture
+                b.times[j] += weight * terms[j] / mixture * means[j] / b.rates[j]
+        return weight * (peak + inline_log(mixture))

@@ -1,0 +1,3 @@
+from ..._typing import Array
+
+def log_matmul(left: Array, right: Array) -> Array: ...

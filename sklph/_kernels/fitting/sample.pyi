@@ -1,0 +1,11 @@
+from collections.abc import Sequence
+
+from ..._typing import Array
+
+_Columns = Sequence[Array] | Array
+
+class Sample:
+    truncated_weight: float
+    def __init__(
+        self, exact: _Columns = ..., tails: _Columns = ..., intervals: _Columns = ...
+    ) -> None: ...

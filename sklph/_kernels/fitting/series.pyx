@@ -1,0 +1,91 @@
+"""One block of uniformization, forwards and backwards: the local step of HFIB.
+
+With q the largest rate, P = I + T/q and b_u = P**u b(start), the vector b(t) = exp(Tt) xi is
+exp(-x) * sum(b_u x**u / u!) at x = q (t - start). Every term is non-negative.
+"""
+
+cimport cython
+
+from ..shared.poisson cimport poisson_terms, poisson_weights
+from ..shared.vector cimport LANES, axpy, clear, copy, largest
+
+
+@cython.final
+cdef class Series:
+    def __init__(self, Chain chain):
+        self.chain = chain
+        self.matrix, self.vectors = Buffer(), Buffer()
+        self.coefficients, self.work = Buffer(), Buffer()
+        self.p.stay = self.matrix.zeros(2 * chain.padded + chain.n_arcs)
+        self.p.advance = self.p.stay + chain.padded
+        self.p.jump = self.p.advance + chain.padded
+        self.p.n_arcs = chain.n_arcs
+        if chain.n_arcs:
+            self.p.sources, self.p.targets = &chain.sources[0], &chain.targets[0]
+
+    cdef void uniformize(self, int live) noexcept nogil:
+        """Build P for the first `live` phases."""
+        cdef int i
+        self.live = live
+        self.rate = largest(live, self.chain.value.diagonal)
+        self.p.width = (live + LANES - 1) // LANES * LANES
+        cdef double inverse = 1 / self.rate
+        for i in range(live):
+            self.p.stay[i] = (self.rate - self.chain.value.diagonal[i]) * inverse
+            self.p.advance[i] = self.chain.value.links[i] * inverse
+        clear(self.p.width - live, self.p.stay + live)
+        clear(self.p.width - live + 1, self.p.advance + live - 1)
+        for i in range(self.p.n_arcs):
+            self.p.jump[i] = self.chain.value.arcs[i] * inverse
+
+    cdef int expand(self, const double* vector, double start, double end) except -1 nogil:
+        """Compute the b_u that carry `vector` from time `start` to any time up to `end`."""
+        self.span = self.rate * (end - start)
+        # A small density owes its value to paths that hurry through all phases. Their jumps
+        # come on top of the Poisson events, spread evenly over the time from 0 to `end`.
+        cdef double hurried = (self.live - 1) * (1 - start / end if end > 0 else 0)
+        cdef int terms = min(
+            poisson_terms(self.span + hurried), poisson_terms(self.span) + self.live - 1
+        )
+        terms += -terms & 3
+        self.p.terms = terms
+
+        cdef Py_ssize_t size = <Py_ssize_t> terms * self.p.width
+        self.p.powers = self.vectors.reserve(size + 1)
+        self.p.powers[size] = 0
+        clear(self.p.width, self.p.powers)
+        copy(self.live, vector, self.p.powers)
+        raise_powers(&self.p)
+
+        self.weights = self.coefficients.zeros(3 * terms)
+        self.by_density, self.by_survival = self.weights + terms, self.weights + 2 * terms
+        poisson_weights(self.span, 1, terms, self.weights)
+        return 0
+
+    cdef void finish(self, double* vector) noexcept nogil:
+        """The vector at the block's end, times exp(span)."""
+        clear(self.chain.padded, vector)
+        combine(&self.p, self.weights, vector)
+
+    cdef int pull(self, double* adjoint, bint censored) except -1 nogil:
+        """Turn the derivative by what `finish` gave into that by what `expand` took.
+
+        Adds this block's share to the chain's slopes.
+        """
+        cdef int step = self.p.width
+        cdef double* work = self.work.zeros(4 * step + self.p.n_arcs)
+        cdef Readouts readouts
+        readouts.weights[0], readouts.vectors[0] = self.weights, adjoint
+        readouts.weights[1], readouts.vectors[1] = self.by_density, self.chain.value.alpha
+        readouts.weights[2], readouts.vectors[2] = self.by_survival, self.chain.occupancy
+        pull_powers(&self.p, &readouts, work)
+
+        combine(&self.p, self.by_density, self.chain.slope.alpha)
+        if censored:
+            combine(&self.p, self.by_survival, self.chain.occupancy_slope)
+        axpy(self.live, 1 / self.rate, work + 2 * step, self.chain.slope.diagonal)
+        axpy(self.live - 1, 1 / self.rate, work + 3 * step, self.chain.slope.links)
+        axpy(self.p.n_arcs, 1 / self.rate, work + 4 * step, self.chain.slope.arcs)
+        clear(self.chain.padded, adjoint)
+        copy(self.live, work, adjoint)
+        return 0

@@ -1,3 +1,0 @@
-from .._typing import Array
-
-def log_matmul(left: Array, right: Array) -> Array: ...

@@ -1,0 +1,1 @@
+"""The markings of Petri nets, and the solvers that walk them."""

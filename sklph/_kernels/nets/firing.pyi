@@ -1,0 +1,16 @@
+from ..._typing import Array
+from .markings import Markings
+
+class FiringRule:
+    def __init__(
+        self,
+        markings: Markings,
+        least: Array,
+        below: Array,
+        change: Array,
+        ranks: Array,
+        clocks: Array,
+    ) -> None: ...
+    def expand(
+        self, first: int, last: int, allowed: Array | None
+    ) -> tuple[Array, Array, Array, Array, Array]: ...

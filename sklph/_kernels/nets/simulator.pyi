@@ -1,0 +1,19 @@
+from collections.abc import Callable
+from typing import Any
+
+from ..._typing import Array
+
+POLICIES: tuple[str, ...]
+
+class Simulator:
+    def __init__(
+        self,
+        graph: Any,
+        draw: Callable[[int, int], Array],
+        clocks: Array,
+        policies: Array,
+        n_transitions: int,
+    ) -> None: ...
+    def run(
+        self, times: Array, n_runs: int, integrate: bool, max_events: int
+    ) -> tuple[Array, Array, float]: ...

@@ -1,0 +1,1 @@
+"""What all kernels use: vector loops, buffers, bins, Poisson weights and GTH elimination."""

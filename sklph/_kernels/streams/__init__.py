@@ -1,0 +1,1 @@
+"""Online EM and change detection."""
