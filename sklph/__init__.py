@@ -1,5 +1,6 @@
 """Phase-type distributions for scikit-learn."""
 
+from . import _legacy
 from .distributions import (
     CF1,
     ErlangMixture,
@@ -19,6 +20,8 @@ from .estimators import (
     HyperExponential,
     OnlinePhaseType,
 )
+
+_legacy.register()
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from ._checks import check_option
-from ._fitting.table import TIME_UNITS, in_units, split_columns
+from ._data.table import TIME_UNITS, in_units, split_columns
 from ._typing import Array
 
 __all__ = ["Durations"]

@@ -46,7 +46,14 @@ def test_importing_loads_no_extras(tmp_path):
 
 
 def test_imports_point_one_way():
-    layers = {"_kernels": 0, "distributions": 1, "_fitting": 2, "estimators": 3, "markov": 3}
+    layers = {
+        "_kernels": 0,
+        "_data": 0.5,
+        "distributions": 1,
+        "_fitting": 2,
+        "estimators": 3,
+        "markov": 3,
+    }
     layers |= {"preprocessing": 3, "model_selection": 4, "plotting": 5}
     for path in PACKAGE.glob("*/**/*.py"):
         own, *rest = path.relative_to(PACKAGE).parts

@@ -1,1 +1,1 @@
-"""From X to a distribution: observations, their summary, the families, and the search."""
+"""From a summary to a distribution: the families, the search and the optimiser."""

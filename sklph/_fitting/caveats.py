@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._data.summary import Summary
 from ..distributions import PhaseType
-from .summary import Summary
 
 _FEW_ROWS = 3
 # How much of the mean may lie where few rows or none were watched. Smoothing gives that part a

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._data.observations import Observations
+from .._data.summary import Summary
 from .._typing import Array
 from ..distributions import PhaseType
 from .climber import Climber
 from .family import Family
-from .observations import Observations
 from .problem import Problem, bits_for
 from .search import search
 from .smoothing import Prior
-from .summary import Summary
 
 # The error allowed in the coarse sample's mean log-likelihood. What the fit loses by it is of the
 # order of its square, so merged intervals, which converge more slowly, may have more.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.gauss import gauss_rule, shortened
+from .._data.summary import Summary, Times
 from .._kernels.fitting.sample import Sample
 from .._typing import Array
-from .gauss import gauss_rule, shortened
-from .summary import Summary, Times
 
 _FEW_TIMES = 64  # so few are not worth binning
 _MOST_INTERVALS = 200  # more are merged with their neighbours, in a coarse sample

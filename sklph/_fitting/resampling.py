@@ -10,6 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
+from .._data.observations import Observations, count_factor
+from .._data.summary import Summary
 from .._typing import Array
 from ..distributions import PhaseType
 from .auto.arena import Arena
@@ -17,10 +19,8 @@ from .auto.candidates import Fitted, refitted
 from .auto.mixtures import PHASE_COST
 from .family import Family
 from .fit import Fit, Settings, fit
-from .observations import Observations, count_factor
 from .problem import Problem
 from .smoothing import Prior
-from .summary import Summary
 
 _N_STARTS = 4  # the known fit, and fresh ones: other weights may favour another optimum
 _TOLERANCE = 1e-4  # in the total log-likelihood, far below the noise that is being measured

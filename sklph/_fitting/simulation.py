@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._data.empirical import Empirical
+from .._data.observations import Observations
 from .._typing import Array
 from ..distributions import PhaseType
-from ..distributions._empirical import Empirical
-from .observations import Observations
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from .._data.summary import Times
 from .._typing import Array
 from ..distributions import PhaseType
 from .blend import blend
 from .laws import FittedLaw, fit_laws
 from .problem import Problem
 from .residuals import misfit
-from .summary import Times
 
 _SCORES = np.linspace(-3, 3, 25)  # the quantiles, as normal scores
 _SHARES = softmax(-(_SCORES**2) / 2)

@@ -20,14 +20,15 @@ from .._checks import (
     check_number,
     refuse_entries,
 )
+from .._data.empirical import Empirical
 from .._kernels.fitting.canonical import canonical_form
 from .._kernels.fitting.hfib import log_terms
 from .._kernels.fitting.sample import Sample
 from .._kernels.shared.gth import Factors
 from .._typing import Array, Seed
 from . import _format
+from ._comparison import compare
 from ._curves import LOG_TINY, Curves
-from ._empirical import Empirical, compare
 from ._log_space import LogChain, log
 from ._structure import acyclic_order, check_subgenerator, reachable
 

@@ -9,13 +9,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_generator, check_n_phases, check_number, warn
+from .._data.grid import find_step, rounded
+from .._data.summary import Summary
 from .._fitting.auto.candidates import MOST_CANDIDATES, Candidate
 from .._fitting.auto.choice import Choice, choose
-from .._fitting.grid import find_step, rounded
 from .._fitting.problem import Problem
 from .._fitting.resampling import AutoRefit
 from .._fitting.smoothing import Prior
-from .._fitting.summary import Summary
 from .._typing import Seed
 from ..distributions import CF1, PhaseType
 from ..exceptions import PhaseLimitWarning

@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import as_generator, check_integer, warn
-from .._fitting.observations import Layout, Observations, is_binary
-from .._fitting.table import Header, Table
+from .._data.observations import Layout, Observations, is_binary
+from .._data.table import Header, Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
-from ..distributions._empirical import compare
+from ..distributions._comparison import compare
 from ._training import Training, migrate
 
 

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from sklearn.callback import CallbackSupportMixin, with_callbacks
 
 from .._checks import warn
+from .._data.density import Quadrature
+from .._data.grid import Tally
+from .._data.observations import warn_of_shares
+from .._data.partitions import digest
+from .._data.summary import Summary
 from .._fitting.caveats import doubts_about_mean
-from .._fitting.density import Quadrature
 from .._fitting.fit import Progress
-from .._fitting.grid import Tally
-from .._fitting.observations import warn_of_shares
-from .._fitting.partitions import digest
 from .._fitting.resampling import Refit
-from .._fitting.summary import Summary
 from ..distributions import PhaseType
 from ..exceptions import UndeterminedMeanWarning
 from ._base import DurationEstimator

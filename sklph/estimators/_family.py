@@ -12,10 +12,10 @@ from sklearn.callback import with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import as_generator, check_integer, check_number, check_option, warn
+from .._data.summary import Summary
 from .._fitting.family import Family
 from .._fitting.fit import Fit, Settings, fit
 from .._fitting.resampling import FamilyRefit
-from .._fitting.summary import Summary
 from .._typing import Seed
 from ..distributions import PhaseType
 from ..exceptions import UndeterminedMeanWarning

@@ -16,13 +16,13 @@ from .._checks import (
     check_number,
     check_option,
 )
+from .._data.observations import Observations, is_binary
+from .._data.table import Table
 from .._fitting.cf1 import CF1Family
 from .._fitting.general import GeneralFamily
 from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
-from .._fitting.observations import Observations, is_binary
 from .._fitting.online.stream import Policy, Segment, Stream
 from .._fitting.problem import Uninformative
-from .._fitting.table import Table
 from .._typing import Array, Seed
 from ..distributions import InhomogeneousPhaseType
 from ._base import DurationEstimator, one_or_each

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
-from .._fitting.grid import Tally
-from .._fitting.observations import Layout
-from .._fitting.summary import Summary
+from .._data.grid import Tally
+from .._data.observations import Layout
+from .._data.summary import Summary
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._checks import as_generator, as_numbers, check_fraction, check_integer, check_option
-from .._fitting.observations import Layout
-from .._fitting.table import Table
+from .._data.observations import Layout
+from .._data.table import Table
 from .._typing import Array, Seed
 
 if TYPE_CHECKING:

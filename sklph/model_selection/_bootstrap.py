@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
 from .._checks import as_generator, as_numbers, check_fraction, check_integer, warn
+from .._data.observations import warn_of_shares
+from .._data.table import Table
 from .._data.wrappers import final_step, layers
 from .._fitting.fit import Fit
-from .._fitting.observations import warn_of_shares
 from .._fitting.resampling import BestRefit, FamilyRefit, Refit, Resampler
-from .._fitting.table import Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..estimators._base import criteria, layout_of

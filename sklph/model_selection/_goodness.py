@@ -11,14 +11,14 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._checks import as_generator, check_integer
+from .._data.grid import Tally, find_step
+from .._data.observations import Layout, Observations
+from .._data.summary import Summary
+from .._data.table import Table
 from .._data.wrappers import final_step, layers
-from .._fitting.grid import Tally, find_step
-from .._fitting.observations import Layout, Observations
 from .._fitting.problem import Problem, Uninformative
 from .._fitting.residuals import misfit
 from .._fitting.simulation import Watch
-from .._fitting.summary import Summary
-from .._fitting.table import Table
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..estimators._base import layout_of

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_fraction, check_option
+from .._data.empirical import Empirical
 from .._data.wrappers import final_step
 from .._typing import Array
 from ..distributions import PhaseType
-from ..distributions._empirical import Empirical
 from ..estimators._base import rows_on_grid
 from ..model_selection import Bootstrap
 from ._display import DATA_COLOUR, FIT_COLOUR, Display

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklph import CF1, CF1PhaseType
+from sklph._data.empirical import Empirical
 from sklph.datasets import load_lung
-from sklph.distributions._empirical import Empirical
 
 
 def test_a_summary_of_exact_data():

@@ -6,10 +6,10 @@ from samples import censored, entering_late, inspected
 from scipy import stats
 
 from sklph import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
+from sklph._data.observations import Observations
+from sklph._data.summary import Summary
 from sklph._fitting.laws import fit_laws
-from sklph._fitting.observations import Observations
 from sklph._fitting.problem import Problem
-from sklph._fitting.summary import Summary
 from sklph.datasets import load_lung
 from sklph.exceptions import UndeterminedMeanWarning
 

@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from oracles import seeds
 from scipy import stats
 
+from sklph._data.observations import Observations
+from sklph._data.summary import Summary
 from sklph._fitting.auto.arena import Arena
-from sklph._fitting.observations import Observations
 from sklph._fitting.problem import Problem
-from sklph._fitting.summary import Summary
 from sklph._kernels.fitting.gamma import GammaModel
 
 

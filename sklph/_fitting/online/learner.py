@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._data.observations import Observations
 from ..._kernels.fitting.sample import Sample
 from ..._kernels.streams.online_em import OUTLIER_LIMIT, SNAPSHOT_EVERY, learn
 from ..._typing import Array
 from ...distributions import PhaseType
 from ..family import Family
-from ..observations import Observations
 from . import ENTRY, LOWER, UPPER, WEIGHT
 
 

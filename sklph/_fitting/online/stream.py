@@ -12,13 +12,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import chdtri
 
+from ..._data.summary import Summary
 from ..._kernels.streams.online_em import add_spans
 from ..._typing import Array
 from ...distributions import PhaseType
 from ..family import Family
 from ..fit import Fit, Settings, fit
 from ..problem import Problem, Uninformative, check_range
-from ..summary import Summary
 from . import LOWER, UPPER, WEIGHT
 from .detector import Detector
 from .learner import Learner, distribution_of, split_state, state_of, tamed

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.density import Quadrature, check_positive
+from ..._data.gauss import gauss_rule
 from ..._fitting.cf1 import CF1Family
-from ..._fitting.density import Quadrature, check_positive
 from ..._fitting.fit import Settings, fit
-from ..._fitting.gauss import gauss_rule
 from ..._typing import Array
 from ...distributions import CF1, ErlangMixture, PhaseType
 

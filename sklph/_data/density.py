@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from ..distributions import PhaseType
+from .._typing import Array, Scored
 from .observations import Observations
 from .summary import Summary
 
@@ -64,7 +63,7 @@ class Quadrature:
         times = np.maximum(self.times, max(shortest, 1e-50 * median, min(median, 1e-89)))
         return Summary.of(Observations(times, weights=self.weights), None)
 
-    def divergence(self, distribution: PhaseType) -> float:
+    def divergence(self, distribution: Scored) -> float:
         """The Kullback-Leibler divergence from the density to the distribution."""
         return max(float(self.weights @ (self.log_density - distribution.logpdf(self.times))), 0)
 

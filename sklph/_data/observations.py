@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_number, check_option, warn
-from .._typing import Array
-from ..distributions import PhaseType
-from ..distributions._empirical import Empirical
+from .._typing import Array, Scored
+from .empirical import Empirical
 from .table import TIME_UNITS, Table
 
 _FINEST_RESOLUTION = 1e-12  # relative to a duration
@@ -79,7 +78,7 @@ class Observations:
         entries = np.array([self.entries, self.all_weights])
         return Empirical.of(self.lower, self.uppers, entries[1], entries[:, entries[0] > 0])
 
-    def log_likelihoods(self, distribution: PhaseType) -> Array:
+    def log_likelihoods(self, distribution: Scored) -> Array:
         """Each row's log-density or log-probability, given survival to its entry."""
         if self.upper is None:
             result = distribution.logpdf(self.lower)

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._threads import thread_map
-from .._typing import Array
-from ..distributions import PhaseType
-from ..distributions._empirical import Empirical
+from .._typing import Array, Scored
+from .empirical import Empirical
 from .gauss import gauss_rule, shortened
 from .observations import Observations, count_factor
 
@@ -102,7 +101,7 @@ class Summary:
         rows, entries = self.rows(), np.array([self.entered.times, self.entered.weights])
         return Empirical.of(rows.lower, rows.uppers, rows.all_weights, entries)
 
-    def log_likelihood(self, distribution: PhaseType) -> float:
+    def log_likelihood(self, distribution: Scored) -> float:
         rows, entered = self.rows(), self.entered
         unseen = distribution.logsf(entered.times) @ entered.weights if len(entered.times) else 0
         return float(rows.log_likelihoods(distribution) @ rows.all_weights - unseen)

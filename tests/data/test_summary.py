@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from oracles import seeds
 
 from sklph import CF1PhaseType, HyperErlang
-from sklph._fitting.gauss import gauss_rule
+from sklph._data.gauss import gauss_rule
 
 
 @given(seed=seeds)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import seeds
 
-from sklph._fitting.grid import Tally, find_step
-from sklph._fitting.observations import Observations
+from sklph._data.grid import Tally, find_step
+from sklph._data.observations import Observations
 
 rng = np.random.default_rng(0)
 counts = np.ceil(rng.gamma(2, 20, 400))

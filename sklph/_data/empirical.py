@@ -3,17 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from .._typing import Array
 
-if TYPE_CHECKING:
-    from ._phase_type import PhaseType
-
-_LEVELS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 _TOLERANCE, _MOST_STEPS = 1e-7, 3000
 
 
@@ -89,22 +83,3 @@ class Empirical:
             passed = (level - cdf[step]) / np.maximum(cdf[step + 1] - cdf[step], 1e-300)
             sides.append(self.starts[step] + passed.clip(0, 1) * (self.ends - self.starts)[step])
         return np.where(levels <= cdf[-1] + 1e-12, np.mean(sides, axis=0), np.nan)
-
-
-def compare(distribution: PhaseType, data: Empirical | None) -> pd.DataFrame:
-    """Moments and quantiles. Censoring may leave some of the data's unknown, and those are NaN."""
-    origin = 0.0 if data is None else data.origin
-    rest = distribution.residual(origin) if origin else distribution
-    mean, unit = rest.mean(), rest / rest.mean()
-    skewness = (unit.moment(3) - 3 * unit.var() - 1) / unit.var() ** 1.5
-    columns = {"fitted": [origin + mean, rest.std(), skewness, *(origin + rest.ppf(_LEVELS))]}
-    if data is not None:
-        moments = [np.nan] * 3
-        if data.survival[-1] < 1e-9:
-            masses = -np.diff(data.survival, prepend=1)
-            mean = float(masses @ data.middles)
-            variance, third = (float(masses @ (data.middles - mean) ** k) for k in (2, 3))
-            moments = [mean, variance**0.5, third / variance**1.5 if variance else np.nan]
-        columns["data"] = [*moments, *data.ppf(_LEVELS)]
-    table = pd.DataFrame(columns, ["mean", "std", "skewness", *(f"{q:.0%}" for q in _LEVELS)])
-    return table.rename_axis(columns=f"given survival to {origin:.6g}" if origin else None)
