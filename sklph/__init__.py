@@ -1,5 +1,8 @@
 """Phase-type distributions for scikit-learn."""
 
+from importlib import import_module
+from types import ModuleType
+
 from . import _legacy
 from .distributions import (
     CF1,
@@ -42,3 +45,16 @@ __all__ = [
     "minimum",
     "mixture",
 ]
+
+_SUBMODULES = ("datasets", "exceptions", "markov", "model_selection", "plotting", "preprocessing")
+
+
+def __getattr__(name: str) -> ModuleType:
+    """A submodule is imported when it is first used."""
+    if name not in _SUBMODULES:
+        raise AttributeError(f"module 'sklph' has no attribute {name!r}")
+    return import_module(f"sklph.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_SUBMODULES})

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Collection
+from datetime import timedelta
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import sklearn
 
 from ._typing import Array, Seed
 
-MAX_PHASES = 2000
+MAX_PHASES = 2000  # of a fit
+MAX_DENSE_PHASES = 10_000  # of a subgenerator, which then takes 800 MB
 
 
 def check_integer(value: Any, name: str, least: int = 1) -> int:
@@ -26,6 +28,8 @@ def check_number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """A finite, positive number."""
     is_number = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
     if not (is_number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))):
+        if isinstance(value, timedelta | np.timedelta64):
+            as_numbers(value, name)
         kind = "non-negative" if allow_zero else "positive"
         raise ValueError(f"{name} must be a finite, {kind} number; got {value!r}.")
     return float(value)
@@ -52,13 +56,21 @@ def as_numbers(values: Any, name: str, ndim: int | None = None) -> Array:
     """The values as floats. Text and times are refused, since NumPy would misread them."""
     try:
         array = np.asarray(values)
-        text = array.dtype == object and any(isinstance(value, str) for value in array.flat)
-        if text or array.dtype.kind not in "biufO":
-            remedy = " Divide it by its unit, such as pd.Timedelta('1s')."
-            raise TypeError(f"its dtype is {array.dtype}." + remedy * (array.dtype.kind == "m"))
+        kinds = {type(value) for value in array.flat} if array.dtype == object else set()
+        if array.dtype.kind == "m" or any(issubclass(k, timedelta | np.timedelta64) for k in kinds):
+            raise TypeError(
+                "it holds timedeltas. Divide them by the unit that the model is in, which for a "
+                "fit is its time_unit: t / pd.Timedelta(1, unit)."
+            )
+        if array.dtype.kind not in "biufO" or any(
+            issubclass(k, str | np.datetime64) for k in kinds
+        ):
+            raise TypeError(f"its dtype is {array.dtype}.")
         array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
+    if np.ma.is_masked(values):
+        array = np.where(values.mask, np.nan, array)
     if ndim is not None and (array.ndim != ndim or array.size == 0):
         raise ValueError(f"{name} must be {ndim}-D and not empty; its shape is {array.shape}.")
     return array

@@ -4,8 +4,9 @@ import sys
 from importlib import import_module
 
 MOVED = {
-    "sklph._fitting.observations": "sklph._data.observations",
+    "sklph._fitting.observations": "sklph._data.layout",
     "sklph._fitting.summary": "sklph._data.summary",
+    "sklph.distributions._cf1": "sklph.distributions._phase_type",
 }
 
 

@@ -1,6 +1,7 @@
 """From timestamps to durations."""
 
-from datetime import date
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +9,31 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from ._checks import check_option
-from ._data.table import TIME_UNITS, in_units, split_columns
+from ._data.containers import split_columns
+from ._data.timestamps import Stamps, read_cutoff, read_stamps, refuse_rows
+from ._data.units import TIME_UNITS, in_units, note_unit
 from ._typing import Array
 
 __all__ = ["Durations"]
 
 
+def _noting_units(cls: type["Durations"]) -> type["Durations"]:
+    """Note the unit of each output, after scikit-learn has wrapped it as `set_output` asks."""
+
+    def noting(method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def noted(self: "Durations", *args: Any, **kwargs: Any) -> Any:
+            note_unit(table := method(self, *args, **kwargs), self.time_unit)
+            return table
+
+        return noted
+
+    for name in ("transform", "fit_transform"):
+        setattr(cls, name, noting(getattr(cls, name)))
+    return cls
+
+
+@_noting_units
 class Durations(TransformerMixin, BaseEstimator):
     """Turns start and end timestamps into (duration, event), for ``censoring="right"``.
 
@@ -22,10 +42,11 @@ class Durations(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     start, end : str or int, default=0 and 1
-        The two columns, by name or by position. Other columns are ignored.
+        The two columns, by name or by position. They hold timestamps or ISO 8601 text. A position
+        is that at `fit`, if the columns had names then. Other columns are ignored.
     cutoff : timestamp, default=None
-        When observation stopped. A row whose end is missing, or after this, is censored here.
-        Without a time zone, it is read on the clock of the start column.
+        When observation stopped. A row whose end is missing, or after this as 9999-12-31 is, is
+        censored here. Without a time zone, it is read on the clock of the start column.
     time_unit : {"ns", "us", "ms", "s", "min", "h", "D", "W"}, default="s"
         The unit of the durations.
     timezone : str or tzinfo, default=None
@@ -60,21 +81,48 @@ class Durations(TransformerMixin, BaseEstimator):
         self.timezone = timezone
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check X, and record its columns. Nothing is learnt from it."""
-        self._durations(X)
-        labels = split_columns(X, "X")[0].labels
-        self.n_features_in_ = len(labels)
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(label, str) for label in labels):
-            self.feature_names_in_ = np.array(labels, dtype=object)
+        """Check X, and record its columns. Nothing is learnt from it.
+
+        Parameters
+        ----------
+        X : table
+        y : None
+            Ignored.
+        """
+        self._durations(X, [])
+        self._record_columns(X)
         return self
 
     def transform(self, X: Any) -> Array:
-        """The duration of each row, and 1 if its end was observed or 0 if it is censored."""
-        return self._durations(X)
+        """The duration of each row, and 1 if its end was observed or 0 if it is censored.
+
+        Parameters
+        ----------
+        X : table
+        """
+        return self._durations(X, list(getattr(self, "feature_names_in_", [])))
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Array:
+        """`fit` and `transform`, with X read once.
+
+        Parameters
+        ----------
+        X : table
+        y, **fit_params
+            Ignored.
+        """
+        durations = self._durations(X, [])
+        self._record_columns(X)
+        return durations
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the two output columns."""
+        """The names of the two output columns.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+        """
         return np.array(["duration", "event"], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
@@ -82,79 +130,59 @@ class Durations(TransformerMixin, BaseEstimator):
         tags.requires_fit = False
         return tags
 
-    def _durations(self, X: Any) -> Array:
+    def _record_columns(self, X: Any) -> None:
+        labels = split_columns(X, "X")[0].labels
+        self.n_features_in_ = len(labels)
+        if all(isinstance(label, str) for label in labels):
+            self.feature_names_in_ = np.array(labels, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def _durations(self, X: Any, fitted_names: list[str]) -> Array:
         check_option(self.time_unit, "time_unit", TIME_UNITS)
-        start, end = self._timestamps(X, self.start), self._timestamps(X, self.end)
-        _refuse(start.isna(), start, "with no start", "Drop them.")
+        (labels, _), columns = split_columns(X, "X")
+        positions = [_position(key, labels, fitted_names) for key in (self.start, self.end)]
+        starts, ends = (
+            read_stamps(columns[j], f"Column {labels[j]!r}", self.timezone) for j in positions
+        )
+        start, end, never = self._checked(starts, ends)
+        if self.cutoff is None:
+            remedy = "Set cutoff, to censor them at that time."
+            refuse_rows(never, ends.given, "whose end is a placeholder for never", remedy)
+            refuse_rows(end.isna(), end, "with no end", remedy)
+            return np.column_stack([in_units(end - start, self.time_unit), np.ones(len(start))])
+
+        cutoff = read_cutoff(self.cutoff, self.timezone, starts)
+        refuse_rows(start > cutoff, start, f"starting after the cutoff {cutoff}", "Drop them.")
+        event = (end <= cutoff).to_numpy()
+        stops = (end.where(event), cutoff)
+        ended, watched = (in_units(stop - start, self.time_unit) for stop in stops)
+        return np.column_stack([np.where(event, ended, watched), event])
+
+    @staticmethod
+    def _checked(starts: Stamps, ends: Stamps) -> tuple[pd.Series, pd.Series, pd.Series]:
+        """The starts, the ends, and which ends stand for never."""
+        start, end = starts.values, ends.values
+        refuse_rows(start.isna(), starts.given, "with no start", "Drop them.")
         if end.isna().all():
             end = start.where(end.notna())
         if (start.dt.tz is None) != (end.dt.tz is None):
             raise ValueError(
                 "Only one of start and end has a time zone. Set timezone for the other."
             )
-        _refuse(end < start, end, "with the end before the start", "Check the columns' order.")
-
-        if self.cutoff is None:
-            _refuse(end.isna(), end, "with no end", "Set cutoff, to censor them at that time.")
-            return np.column_stack([in_units(end - start, self.time_unit), np.ones(len(start))])
-        cutoff = self._cutoff(start.dt.tz)
-        _refuse(start > cutoff, start, f"starting after the cutoff {cutoff}", "Drop them.")
-        event = (end <= cutoff).to_numpy()
-        ended, watched = (in_units(stop - start, self.time_unit) for stop in (end, cutoff))
-        return np.column_stack([np.where(event, ended, watched), event])
-
-    def _cutoff(self, zone: Any) -> pd.Timestamp:
-        if not isinstance(self.cutoff, str | date | np.datetime64) or pd.isna(self.cutoff):
-            raise ValueError(f"cutoff must be a timestamp; got {self.cutoff!r}.")
-        cutoff = pd.Timestamp(self.cutoff)
-        if cutoff.tz is None:
-            return _localised(pd.Series([cutoff]), self.timezone or zone, "cutoff")[0]
-        if zone is None:
-            raise ValueError("cutoff has a time zone, but the columns have none. Set timezone.")
-        return cutoff
-
-    def _timestamps(self, X: Any, key: str | int) -> pd.Series:
-        (labels, _), columns = split_columns(X, "X")
-        if key in labels:
-            position = labels.index(key)
-        elif isinstance(key, int) and -len(labels) <= key < len(labels):
-            position = key
-        else:
-            raise ValueError(f"X has no column {key!r}; its columns are {labels}.")
-        name, column = f"Column {labels[position]!r}", pd.Series(columns[position])
-        column = column.reset_index(drop=True)
-        if not isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) or column.dtype.kind != "M":
-            column = _from_objects(column.astype(object), name)
-        return _localised(column, self.timezone, name) if column.dt.tz is None else column
+        refuse_rows(end < start, end, "with the end before the start", "Check the columns' order.")
+        return start, end, ends.never | ((end.dt.year >= 2262) & (start.dt.year < 2200))
 
 
-def _from_objects(column: pd.Series, name: str) -> pd.Series:
-    present = column.dropna()
-    for row, value in present.items():
-        if not isinstance(value, date | np.datetime64):
-            raise ValueError(
-                f"{name} must hold timestamps, but row {row} is {value!r}. Convert it with "
-                "pd.to_datetime, and give its format."
-            )
-    zones = {getattr(value, "tzinfo", None) for value in present}
-    if None in zones and len(zones) > 1:
-        raise ValueError(f"{name} mixes timestamps with and without a time zone.")
-    aware = bool(zones - {None})
-    stamps = pd.to_datetime(column.where(column.notna(), None), utc=aware)
-    return stamps.dt.tz_convert(present.iloc[0].tzinfo) if aware else stamps
-
-
-def _localised(stamps: pd.Series, zone: Any, name: str) -> pd.Series:
-    result = stamps.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    what = f"where {name[0].lower()}{name[1:]} is a time that the clock in {zone} skips or repeats"
-    _refuse(result.isna() & stamps.notna(), stamps, what, "Give it its UTC offset.")
-    return result
-
-
-def _refuse(faulty: pd.Series, values: pd.Series, what: str, remedy: str) -> None:
-    if faulty.any():
-        row, count = faulty.argmax(), faulty.sum()
-        raise ValueError(
-            f"There {'are' if count > 1 else 'is'} {count:,} row{'s' * int(count > 1)} {what} "
-            f"(first: row {row}, {values[row]}). {remedy}"
-        )
+def _position(key: str | int, labels: list[Any], fitted_names: list[str]) -> int:
+    """A position means the column that was there at `fit`, and a name the one that had it."""
+    has_names = all(isinstance(label, str) for label in labels)
+    if has_names and isinstance(key, int) and -len(fitted_names) <= key < len(fitted_names):
+        key = fitted_names[key]
+    elif not has_names and key in fitted_names and len(labels) == len(fitted_names):
+        return fitted_names.index(key)
+    if key in labels:
+        return labels.index(key)
+    if isinstance(key, int) and -len(labels) <= key < len(labels):
+        return key
+    raise ValueError(f"X has no column {key!r}; its columns are {labels}.")

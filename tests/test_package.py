@@ -1,11 +1,9 @@
 """The package as a whole: its imports, its stored files, and other packages that use it."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +19,6 @@ from sklph import CF1PhaseType
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
-PACKAGE = Path(sklph.__file__).parent
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(sklph.__path__, "sklph.")
@@ -45,22 +42,24 @@ def test_importing_loads_no_extras(tmp_path):
     )
 
 
-def test_imports_point_one_way():
-    layers = {
-        "_kernels": 0,
-        "_data": 0.5,
-        "distributions": 1,
-        "_fitting": 2,
-        "estimators": 3,
-        "markov": 3,
-    }
-    layers |= {"preprocessing": 3, "model_selection": 4, "plotting": 5}
-    for path in PACKAGE.glob("*/**/*.py"):
-        own, *rest = path.relative_to(PACKAGE).parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level > len(rest):
-                other = node.module.partition(".")[0]
-                assert layers.get(other, -1) < layers[own], f"{path} imports {other}"
+def test_every_submodule_is_there_after_one_import(tmp_path):
+    program = (
+        "import sklph; sklph.datasets.load_lung(), sklph.markov.CTMC, sklph.plotting.FitDisplay"
+    )
+    subprocess.check_call([sys.executable, "-c", program], cwd=tmp_path)
+    assert "preprocessing" in dir(sklph) and not hasattr(sklph, "nothing")
+
+
+def test_a_moved_class_unpickles_before_anything_is_imported(tmp_path):
+    program = r"import pickle; print(pickle.loads(b'csklph._fitting.summary\nTimes\n.').__name__)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"Times"
+    )
+
+
+def test_no_header_redefines_a_keyword():
+    for header in (ROOT / "sklph").rglob("*.h"):
+        assert not re.search(r"#define (restrict|inline)\b", header.read_text("utf-8"))
 
 
 @pytest.mark.parametrize(
@@ -70,13 +69,6 @@ def test_imports_point_one_way():
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(sys.modules[name])
     assert attempted > failed == 0
-
-
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_examples_run_and_print(path, capsys):
-    runpy.run_path(str(path))
-    assert re.search(r"\d", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

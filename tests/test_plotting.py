@@ -161,3 +161,14 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="FitDisplay needs matplotlib.*'plot' extra"):
         FitDisplay.from_estimator(CF1PhaseType(1).fit([1, 2]), [1, 2])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_rows_censored_in_the_cell_of_an_event_outlast_it():
+    X = [[1, 1], [2, 1], [3, 1]] + [[3, 0]] * 7
+    for model in (
+        AutoPhaseType(censoring="right"),
+        CF1PhaseType(1, censoring="right", resolution=1),
+    ):
+        assert FitDisplay.from_estimator(model.fit(X), X).data.survival[-1] == pytest.approx(0.7)
+        assert np.isnan([model.summary().data["50%"], model.summary(X).data["50%"]]).all()

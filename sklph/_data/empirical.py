@@ -57,11 +57,10 @@ class Empirical:
             if np.abs(survival - before).max() < _TOLERANCE:
                 break
 
-        all_late = entries[1].sum() > (1 - 1e-9) * weights.sum()
         bounds = np.union1d(lower, ends[:-1])
         starts = bounds[np.searchsorted(bounds, ends, side="left") - 1].clip(max=ends)
         starts = np.where(seen > 0, ends, starts)
-        return cls(entries[0].min() if all_late else 0.0, starts, ends, survival[1:])
+        return cls(earliest_entry(entries, weights.sum()), starts, ends, survival[1:])
 
     @property
     def middles(self) -> Array:
@@ -83,3 +82,8 @@ class Empirical:
             passed = (level - cdf[step]) / np.maximum(cdf[step + 1] - cdf[step], 1e-300)
             sides.append(self.starts[step] + passed.clip(0, 1) * (self.ends - self.starts)[step])
         return np.where(levels <= cdf[-1] + 1e-12, np.mean(sides, axis=0), np.nan)
+
+
+def earliest_entry(entries: Array, total_weight: float) -> float:
+    """From the positive entry times and their weights. It is 0 unless all rows entered late."""
+    return float(entries[0].min()) if entries[1].sum() > (1 - 1e-9) * total_weight else 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ _MOST_VALUES = 1024  # the grid shows in the shortest durations, and matters mos
 _NOISE = 3e-7  # values this close, relative to their size, are one: single precision, or a sum
 _SLACK = 0.06  # of a step: minutes that are written as hours with three decimals are off by 0.02
 _STRAYS = 0.1  # the share of the distinct values that may lie off the grid
+_STRAY_ROWS = 0.03  # or the share of the rows
 _CHANCE = 1e-3  # of finding a grid in durations that have none
 _FINEST = 1e-6  # step, relative to the longest of the values
 
@@ -48,23 +50,52 @@ class Tally:
         return cls(*(column[:_MOST_VALUES].astype(float) for column in (values, *totals)))
 
 
-def find_step(tally: Tally) -> float | None:
+class Grid(NamedTuple):
+    step: float
+    offset: float  # in steps: 0, or 0.5 if the values are the middles between the multiples
+
+    def nearest(self, times: Array) -> Array:
+        return (np.rint(times / self.step - self.offset) + self.offset) * self.step
+
+    def holds(self, times: Array) -> Array:
+        return np.abs(times - self.nearest(times)) < _SLACK * self.step
+
+    def cell_ends(self, times: Array) -> Array:
+        """The upper edge of each time's cell. A time on an edge stays there."""
+        return self.nearest(times - _SLACK * self.step) + self.step / 2
+
+
+def find_grid(tally: Tally) -> Grid | None:
     """The widest step whose multiples, or the middles between them, hold nearly all the values."""
     starts = np.flatnonzero(np.diff(tally.values, prepend=-1) > _NOISE * tally.values)
-    if len(starts) < 2:
+    if len(starts) < 2 or (len(starts) == 2 and tally.weights.min() <= 1):
         return None
     values, weights = tally.values[starts], np.add.reduceat(tally.weights, starts)
-    for guess in _guesses(values):
-        for offset in (0, 0.5):
-            step = _refined(values, guess, offset)
-            if _is_grid(values / step - offset, weights, offset):
-                return step
+    # Among many ties, a few stray rows may still be a large share of the distinct values.
+    lightest = np.argsort(weights, kind="stable")
+    common = np.sort(lightest[np.cumsum(weights[lightest]) > _STRAY_ROWS * weights.sum()])
+    is_tied = len(common) >= 5 and weights[common].mean() > 5 * weights.min()
+    for chosen in (slice(None), common)[: 1 + is_tied]:
+        for guess in _guesses(values[chosen]):
+            for offset in (0, 0.5):
+                step = _refined(values[chosen], guess, offset)
+                if _is_grid(values[chosen] / step - offset, weights[chosen], offset):
+                    return Grid(step, offset)
     return None
 
 
-def rounded(summary: Summary, tally: Tally, step: float) -> Summary:
-    """The summary that `resolution=step` would have given."""
-    times, weights = summary.exact.times, summary.exact.weights.copy()
+def grid_of(tally: Tally, resolution: float | None) -> Grid | None:
+    """The grid of a given resolution, if the values lie on one; or for None, any that they show."""
+    if resolution is None:
+        return find_grid(tally)
+    grids = (Grid(resolution, 0), Grid(resolution, 0.5))
+    least = (1 - _STRAYS) * tally.weights.sum()
+    return next((grid for grid in grids if tally.weights @ grid.holds(tally.values) > least), None)
+
+
+def rounded(summary: Summary, tally: Tally, grid: Grid) -> Summary:
+    """The summary that `resolution=grid.step` would have given, without the noise of decimals."""
+    times, weights, step = summary.exact.times, summary.exact.weights.copy(), grid.step
     extra = [[0, step / 2, summary.zero_weight]]
     # A row that ends as it enters has only the upper half of its cell.
     for value, weight in zip(tally.values, tally.at_entry, strict=True):
@@ -72,17 +103,49 @@ def rounded(summary: Summary, tally: Tally, step: float) -> Summary:
             weight = min(weight, weights[same[0]])
             weights[same[0]] -= weight
             extra.append([value, value + step / 2, weight])
+    if not summary.exact.binned:
+        times = np.where(grid.holds(times), grid.nearest(times), times)
     whole = (times > 0.5 * (1 + _NOISE) * step) & (weights > 0)
     cut = np.column_stack([0 * times, times + step / 2, weights])[~whole]
     intervals = np.vstack([summary.intervals, cut, extra])
     return replace(
         summary,
         exact=Times(),
-        rounded=Times(times[whole] - step / 2, weights[whole], summary.exact.binned),
+        rounded=Times.distinct(times[whole] - step / 2, weights[whole]),
         intervals=intervals[intervals[:, 2] > 0],
         resolution=step,
         zero_weight=0.0,
     )
+
+
+def in_whole_cells(summary: Summary, grid: Grid) -> Summary:
+    """A rounded summary whose rows are watched for whole cells, as in a Kaplan-Meier curve.
+
+    A row that is censored within a cell would say nothing of the rest of it, while the events of
+    that cell fill all of it. A flexible fit would then put a spike just after the censoring.
+    """
+    survived = summary.survived
+    if len(survived.times) == 0:
+        return summary
+    ends = grid.cell_ends(survived.times)
+    positive = ends > 0
+    return replace(summary, survived=Times.distinct(ends[positive], survived.weights[positive]))
+
+
+def entry_readings(summary: Summary, grid: Grid) -> list[Summary]:
+    """What entry times on the grid may mean: the middle of a cell, or else one of its edges."""
+    entered, step = summary.entered, grid.step
+    if len(entered.times) == 0 or not grid.holds(entered.times).all():
+        return [summary]
+    lower, upper, _ = summary.intervals.T
+    is_half = (lower > 0) & grid.holds(lower) & (np.abs((upper - lower) / step - 0.5) < _SLACK)
+    # If no row ends as it enters, the cell of entry may not have been watched at all.
+    times = entered.times + (-step / 2 if is_half.any() else step / 2)
+    late = times > _SLACK * step
+    intervals = summary.intervals.copy()
+    intervals[is_half, 0] = np.maximum(lower[is_half] - step / 2, 0)
+    other = replace(summary, entered=Times(times[late], entered.weights[late]), intervals=intervals)
+    return [summary, other]
 
 
 def _guesses(values: Array) -> list[float]:

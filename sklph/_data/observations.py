@@ -1,16 +1,13 @@
-"""What the columns of X mean, and the validated rows that they become."""
+"""The validated rows of one variable."""
 
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._checks import check_number, check_option, warn
+from .._checks import warn
 from .._typing import Array, Scored
 from .empirical import Empirical
-from .table import TIME_UNITS, Table
 
 _FINEST_RESOLUTION = 1e-12  # relative to a duration
 
@@ -74,6 +71,14 @@ class Observations:
         lower = np.where(exact, np.maximum(rows.lower - resolution / 2, earliest), rows.lower)
         return replace(rows, lower=lower, upper=np.where(exact, upper + resolution / 2, upper))
 
+    def outlasting_cells(self, step: float | None) -> "Observations":
+        """Right-censored rows as having survived their whole cell of a grid. That is Kaplan and
+        Meier's rule for ties: the events come first.
+        """
+        if step is None or self.upper is None:
+            return self
+        return replace(self, lower=self.lower + np.where(np.isinf(self.upper), step / 2, 0))
+
     def empirical(self) -> Empirical:
         entries = np.array([self.entries, self.all_weights])
         return Empirical.of(self.lower, self.uppers, entries[1], entries[:, entries[0] > 0])
@@ -87,129 +92,6 @@ class Observations:
             result[exact] = distribution.logpdf(self.lower[exact])
             result[~exact] = distribution.log_probability(self.lower[~exact], self.upper[~exact])
         return result if self.entry is None else result - distribution.logsf(self.entry)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The constructor arguments that say what X holds."""
-
-    censoring: str | None = None
-    truncation: str | None = None
-    resolution: float | None = None
-    time_unit: str = "s"
-
-    @classmethod
-    def checked(cls, censoring: Any, truncation: Any, resolution: Any, time_unit: Any) -> "Layout":
-        check_option(censoring, "censoring", (None, "right", "interval"))
-        check_option(truncation, "truncation", (None, "left"))
-        check_option(time_unit, "time_unit", TIME_UNITS)
-        if isinstance(resolution, timedelta | np.timedelta64):
-            resolution = pd.Timedelta(resolution) / pd.Timedelta(1, time_unit)
-        if resolution is not None:
-            resolution = check_number(resolution, "resolution")
-        return cls(censoring, truncation, resolution, time_unit)
-
-    def observe(self, table: Table, sample_weight: Any = None) -> list[Observations]:
-        """Validate the table, and return the rows of each variable in it."""
-        weights = _read_weights(sample_weight, table)
-        if self.censoring is None and self.truncation is None:
-            columns = range(len(table.columns))
-            return [Observations(_times(table, j), weights=weights) for j in columns]
-
-        roles = {None: ["duration"], "right": ["duration", "event"], "interval": ["lower", "upper"]}
-        expected = roles[self.censoring] + ["entry"] * (self.truncation is not None)
-        if len(table.columns) != len(expected):
-            raise ValueError(
-                f"With censoring={self.censoring!r} and truncation={self.truncation!r}, X needs "
-                f"{len(expected)} columns ({', '.join(expected)}), but it has "
-                f"{len(table.columns)}. Pass them together, as in fit(df[{expected}])."
-            )
-        if self.censoring == "interval":
-            lower, upper = _intervals(table)
-        else:
-            lower = upper = _times(table, 0)
-            if self.censoring == "right":
-                upper = np.where(_events(table), lower, np.inf)
-        if self.truncation is None:
-            return [Observations(lower, upper, weights=weights)]
-
-        entry = _times(table, -1, "entry time")
-        table.refuse(
-            entry > np.where(np.isinf(upper), lower, upper),
-            "row{s} with entry after exit",
-            list(range(len(expected))),
-            "Entry is the last column, on the same clock as the duration.",
-        )
-        return [Observations(np.maximum(lower, entry), upper, entry, weights)]
-
-    def columns_of(self, rows: Observations) -> Array:
-        """The X that `observe` would read as these rows."""
-        columns = [rows.lower]
-        if self.censoring is not None:
-            columns.append(rows.uppers if self.censoring == "interval" else rows.uppers < np.inf)
-        return np.column_stack(columns + [rows.entries] * (self.truncation is not None))
-
-
-def _times(table: Table, j: int, noun: str = "duration") -> Array:
-    column = table.columns[j]
-    if not (column.min() >= 0 and column.max() < np.inf):
-        table.refuse(np.isnan(column), f"NaN {noun}{{s}}", [j], "Drop those rows, or fill them.")
-        remedy = "If the end was not seen, give the time watched and use censoring='right'."
-        table.refuse(np.isinf(column), f"infinite {noun}{{s}}", [j], remedy)
-        _refuse_negative(table, j, noun)
-    return column
-
-
-def _refuse_negative(table: Table, j: int, noun: str) -> None:
-    remedy = "Negative values in data are not times: check the order of the subtraction."
-    table.refuse(table.columns[j] < 0, f"negative {noun}{{s}}", [j], remedy)
-
-
-def _events(table: Table) -> Array:
-    events = table.columns[1]
-    faulty = (events != 0) & (events != 1)
-    if faulty.any():
-        remedy = "The columns are duration, then event: 1 or True if observed, 0 if censored."
-        if np.isin(events, (1, 2)).all():
-            remedy += " If this one is coded 1/2, as in R's survival package, subtract 1."
-        table.refuse(faulty, "event value{s} other than 0 and 1", [1], remedy)
-    return events == 1
-
-
-def _intervals(table: Table) -> tuple[Array, Array]:
-    lower, upper = table.columns[:2]
-    table.refuse(
-        np.isnan(lower) & np.isnan(upper), "row{s} with both ends NaN", [0, 1], "Drop them."
-    )
-    table.refuse(np.isinf(lower), "infinite lower end{s}", [0], "For left-censoring, use 0 or NaN.")
-    _refuse_negative(table, 0, "lower end")
-    _refuse_negative(table, 1, "upper end")
-    remedy = "The columns are lower, then upper; for right-censoring, make upper NaN or inf."
-    table.refuse(upper < lower, "row{s} with upper below lower", [0, 1], remedy)
-    return np.where(np.isnan(lower), 0, lower), np.where(np.isnan(upper), np.inf, upper)
-
-
-def _read_weights(sample_weight: Any, table: Table) -> Array | None:
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(len(table), sample_weight)
-    weights = Table.read(sample_weight, None, "sample_weight", table.first_row)
-    if (len(weights), len(weights.columns)) != (len(table), 1):
-        raise ValueError(
-            f"sample_weight has shape {np.shape(sample_weight)}, but needs one number for each "
-            f"of the {len(table):,} rows of X."
-        )
-    column, remedy = weights.columns[0], "A weight is the number of times that its row occurred."
-    if not (column.min() >= 0 and column.max() < np.inf):
-        weights.refuse(~np.isfinite(column), "NaN or infinite weight{s}", [0], remedy)
-        weights.refuse(column < 0, "negative weight{s}", [0], remedy)
-    return column
-
-
-def is_binary(column: Array) -> bool:
-    """Whether a column holds nothing but 0 and 1, as event indicators do."""
-    return all(((part == 0) | (part == 1)).all() for part in (column[:100], column))
 
 
 def count_factor(total_weight: float, n_rows: int) -> float:

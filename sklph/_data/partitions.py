@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .containers import Header
 from .grid import Tally
-from .observations import Layout, is_binary
+from .layout import Layout
 from .summary import Summary
-from .table import Header, Table
 
 _FAN_IN = 8  # summaries merged by one task
 
@@ -22,19 +22,19 @@ class Digest:
 
     summaries: list[Summary]  # one for each variable
     tallies: list[Tally]  # for each variable, if the fit is automatic
-    binary: list[bool]  # for each column: does it look like an event indicator?
+    flags: list[bool]  # as in `Reading`, as are the next two
     header: Header
+    has_unit: bool
 
     @classmethod
     def of(
         cls, layout: Layout, automatic: bool, X: Any, sample_weight: Any, first_row: int = 0
     ) -> "Digest":
-        table = Table.read(X, layout.time_unit, first_row=first_row)
-        variables = layout.observe(table, sample_weight)
+        header, variables, flags, has_unit = layout.read(X, sample_weight, first_row=first_row)
         summarise = Summary.in_any_unit if automatic else Summary.of
         summaries = [summarise(rows, layout.resolution) for rows in variables]
         tallies = list(map(Tally.of, variables)) if automatic else []
-        return cls(summaries, tallies, list(map(is_binary, table.columns)), table.header)
+        return cls(summaries, tallies, flags, header, has_unit)
 
     @classmethod
     def merged(cls, *parts: "Digest | None") -> "Digest | None":
@@ -44,8 +44,9 @@ class Digest:
         return cls(
             [Summary.merged(group) for group in zip(*(p.summaries for p in present), strict=True)],
             [Tally.merged(group) for group in zip(*(p.tallies for p in present), strict=True)],
-            [all(flags) for flags in zip(*(p.binary for p in present), strict=True)],
+            [all(flags) for flags in zip(*(p.flags for p in present), strict=True)],
             present[0].header,
+            present[0].has_unit,
         )
 
 
@@ -89,9 +90,18 @@ def _partitions(data: Any) -> list[Any]:
 def _weight_partitions(weights: Any, X: Any, count: int) -> list[Any]:
     if weights is None or np.isscalar(weights):
         return [weights] * count
-    if hasattr(type(X), "chunks") and not np.isnan(X.shape[0]) and np.shape(weights) == X.shape[:1]:
+    if hasattr(type(X), "chunks") and not np.isnan(X.shape[0]):
         import dask.array
 
+        if hasattr(weights, "to_dask_array"):  # This reads the weights once more, to count them.
+            weights = weights.to_dask_array(lengths=True)
+        if is_lazy(weights) and np.isnan(weights.shape[0]):
+            weights = weights.copy().compute_chunk_sizes()
+        if np.shape(weights) != X.shape[:1]:
+            raise ValueError(
+                f"sample_weight has shape {np.shape(weights)}, but needs one number for each of "
+                f"the {X.shape[0]:,} rows of X."
+            )
         weights = dask.array.asarray(weights).rechunk(X.chunks[:1])
     if not is_lazy(weights) or weights.npartitions != count:
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._threads import thread_map
 from .._typing import Array, Scored
-from .empirical import Empirical
+from .empirical import Empirical, earliest_entry
 from .gauss import gauss_rule, shortened
 from .observations import Observations, count_factor
 
@@ -18,6 +18,7 @@ from .observations import Observations, count_factor
 # standard deviation of the sharpest distribution that can be fitted, so they need no refining.
 _MOST_TIMES = 2**14
 _BITS = 6
+_FEW_EVENTS = 4.5  # enough for a rough rate
 _CHUNK = 2**19  # rows summarised at once, which bounds the temporary memory
 
 
@@ -85,10 +86,39 @@ class Summary:
         return self.total_weight - float(self.survived.weights.sum())
 
     @property
+    def first_entry(self) -> float:
+        """The earliest time at which any row was watched."""
+        entries = np.array([self.entered.times, self.entered.weights])
+        return earliest_entry(entries, self.total_weight)
+
+    @property
     def longest(self) -> float:
         """The largest end of any row that is finite."""
         rows = self.rows()
         return float(np.where(np.isinf(rows.uppers), rows.lower, rows.uppers).max())
+
+    def blind_stretches(self) -> tuple[Array, Array]:
+        """The ends of the stretches of time that intervals cover, and that no row ends within."""
+        rows, intervals = self.rows(), self.other_intervals
+        edges = np.unique([rows.lower, rows.uppers])
+        opened = np.searchsorted(np.sort(intervals[:, 0]), edges[:-1], side="right")
+        closed = np.searchsorted(np.sort(intervals[:, 1]), edges[:-1], side="right")
+        return edges[:-1][opened > closed], edges[1:][opened > closed]
+
+    def plateau(self) -> tuple[float, float]:
+        """The weight of the rows that are censored after the last few events, and the mean time
+        that they would have left at the rate of those events.
+        """
+        rows = self.rows()
+        ended = rows[rows.uppers < np.inf]
+        ends = (ended.lower + ended.uppers) / 2
+        order = np.argsort(-ends, kind="stable")
+        counts = np.cumsum(ended.all_weights[order])
+        last = min(int(np.searchsorted(counts, _FEW_EVENTS)), len(counts) - 1)
+        since, survived = ends[order[last]], self.survived
+        watched = np.maximum(survived.times - since, 0) @ survived.weights
+        watched += np.maximum(ends - since, 0) @ ended.all_weights
+        return float(survived.weights[survived.times > since].sum()), float(watched / counts[last])
 
     def rows(self) -> Observations:
         """The rows, without their entry times."""
@@ -98,7 +128,8 @@ class Summary:
         return Observations(lower, upper, weights=weights)
 
     def empirical(self) -> Empirical:
-        rows, entries = self.rows(), np.array([self.entered.times, self.entered.weights])
+        rows = self.rows().outlasting_cells(self.resolution)
+        entries = np.array([self.entered.times, self.entered.weights])
         return Empirical.of(rows.lower, rows.uppers, rows.all_weights, entries)
 
     def log_likelihood(self, distribution: Scored) -> float:

@@ -1,4 +1,4 @@
-"""Where a fit's mean rests on no data, because of censoring or truncation."""
+"""Where a fit's mean rests on no data, because of censoring, truncation or wide intervals."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,8 @@ import numpy as np
 from .._data.summary import Summary
 from ..distributions import PhaseType
 
-_FEW_ROWS = 3
+_FEW_ROWS, _MANY_ROWS = 3, 10
+_WIDEST_RANGE = 1.5  # times the mean: how far the places of rows within their intervals may move it
 # How much of the mean may lie where few rows or none were watched. Smoothing gives that part a
 # plausible shape, and maximum likelihood an arbitrary one.
 _MOST_UNSEEN, _MOST_UNSEEN_IF_SMOOTHED = 0.2, 0.5
@@ -22,6 +23,22 @@ def doubts_about_mean(summary: Summary, fit: PhaseType, *, is_smoothed: bool) ->
         yield doubt + remedy
     if len(summary.survived.times) and (doubt := _after_follow_up(summary, fit, most)):
         yield doubt + remedy
+    if summary.resolution is None and len(summary.intervals) and (doubt := _within(summary, fit)):
+        yield doubt
+
+
+def _within(summary: Summary, fit: PhaseType) -> str | None:
+    """As when most rows lie below a detection limit."""
+    lower, upper = summary.blind_stretches()
+    masses = np.exp(fit.log_probability(lower, upper))
+    if masses @ (upper - lower) < _WIDEST_RANGE * fit.mean():
+        return None
+    worst = np.argmax(masses * (upper - lower))
+    return (
+        f"The fit has {masses[worst]:.0%} of its mass between {lower[worst]:.6g} and "
+        f"{upper[worst]:.6g}, where no row tells one time from another, so its mean is not "
+        "determined by the data. Rely on its probabilities at the intervals' ends."
+    )
 
 
 def _before_entry(summary: Summary, fit: PhaseType, most: float) -> str | None:
@@ -51,7 +68,10 @@ def _after_follow_up(summary: Summary, fit: PhaseType, most: float) -> str | Non
     # The share that outlasts the watch, beyond the few rows that would without any censoring.
     hidden = float(fit.sf(thin)) - 2 * few / summary.total_weight
     unseen = 1 - fit.restricted_mean(last) / mean
-    if unseen < most and hidden * last < 2 * most * mean:
+    # Rows that go on while events all but cease may be a slow group, whatever the fit makes of it.
+    n_waiting, rest = summary.plateau()
+    waiting = fit.sf(last) * rest if n_waiting >= _MANY_ROWS and rest > last else 0
+    if unseen < most and hidden * last < 2 * most * mean and waiting < 0.25 * mean:
         return None
     return (
         f"Censoring hides the longest durations. The fit's curves hold up to {last:.6g}, but its "

@@ -109,12 +109,17 @@ def fit_laws(problem: Problem) -> list[FittedLaw]:
     centre = np.average(logs, weights=problem.weights)
     variance = np.average((logs - centre) ** 2, weights=problem.weights)
     log_spread = np.clip(np.log(max(variance, 1e-9)) / 2, *_LOG_SPREADS)
-    # The geometric mean is the problem's unit. Only the lognormal law's location is near it.
-    starts = np.log(problem.mean), centre, np.log(problem.mean)
+    # With few events among many rows, a law lies far beyond them, and its likelihood is flat.
+    ended = problem.share_ended
+    if ended < 0.5:
+        log_spread = max(log_spread, 0)
+    starts = np.array([np.log(problem.mean), centre, np.log(problem.mean)]) - np.log(
+        min(2 * ended, 1)
+    )
     bits = 1 if log_spread > np.log(0.2) else 4
     terms = _in_logs(problem.terms(bits).blunt(max(np.exp(-2 * log_spread), 4), bits))
     fits = [
-        _maximise(law, terms, start, log_spread, problem.count)
+        _maximise(law, terms, start, log_spread, problem.count, ended)
         for law, start in zip(_LAWS, starts, strict=True)
     ]
     # Of laws that are held at the limit, only the gamma keeps the data's mean.
@@ -126,7 +131,7 @@ def _in_logs(terms: Terms) -> Terms:
 
 
 def _maximise(
-    law: _Law, terms: Terms, location: float, log_spread: float, count: float
+    law: _Law, terms: Terms, location: float, log_spread: float, count: float, ended: float
 ) -> FittedLaw:
     unit = np.exp(log_spread)  # in which the location's curvature is about 1
 
@@ -135,12 +140,14 @@ def _maximise(
         locations, spreads = location + unit * shifts[:, None], np.exp(log_spreads[:, None])
         prior = (log_spreads / _PRIOR_WIDTH) ** 2 / (2 * count)
         # Compressed, so that a start that is off by astronomical amounts is soon left.
-        values = np.arcsinh((prior - law.log_likelihood(terms, locations, spreads)) / 10) * 10
+        values = (
+            np.arcsinh((prior - law.log_likelihood(terms, locations, spreads)) / (10 * ended)) * 10
+        )
         return values[0], (values[1::2] - values[2::2]) / (2 * _STEP)
 
     bounds = [(-30, 30), _LOG_SPREADS]
     found = minimize(loss, [0, log_spread], jac=True, bounds=bounds, options={"gtol": 1e-4})
     shift, log_spread = found.x
     return FittedLaw(
-        law, location + unit * shift, np.exp(log_spread), -10 * np.sinh(found.fun / 10)
+        law, location + unit * shift, np.exp(log_spread), -10 * ended * np.sinh(found.fun / 10)
     )

@@ -64,6 +64,11 @@ class Problem:
         return float(shortened(min(self.summary.total_weight, _MOST_EVIDENCE)))
 
     @cached_property
+    def share_ended(self) -> float:
+        """Of the rows that are not right-censored."""
+        return float(shortened(self.summary.n_events / self.summary.total_weight))
+
+    @cached_property
     def longest(self) -> float:
         """The last time at which the data says anything."""
         return float(shortened(self.summary.longest / self.scale))

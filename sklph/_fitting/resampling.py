@@ -17,6 +17,7 @@ from ..distributions import PhaseType
 from .auto.arena import Arena
 from .auto.candidates import Fitted, refitted
 from .auto.mixtures import PHASE_COST
+from .auto.target import to_climb
 from .family import Family
 from .fit import Fit, Settings, fit
 from .problem import Problem
@@ -77,7 +78,7 @@ class AutoRefit:
         start = self.candidates[rng.choice(len(self.weights), p=self.weights / self.weights.sum())]
         result = refitted(arena, start / data.scale, PHASE_COST)
         if (nodes := prior.reined(result)) is not None:
-            result = refitted(arena.on(nodes), result, PHASE_COST)
+            result = refitted(arena.on(to_climb(nodes, data)), result, PHASE_COST)
         return result * data.scale
 
 

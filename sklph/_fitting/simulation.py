@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.empirical import Empirical
+from .._data.grid import Grid
 from .._data.observations import Observations
 from .._typing import Array
 from ..distributions import PhaseType
@@ -19,8 +20,7 @@ class Watch:
     """
 
     rows: Observations
-    step: float | None  # of the grid that exact values are rounded to
-    offset: float = 0  # of that grid from 0
+    grid: Grid | None  # that exact values are rounded to
 
     def sample(self, model: PhaseType, rng: np.random.Generator) -> Observations:
         rows = self.rows[np.repeat(np.arange(len(self.rows)), self.rows.all_weights.astype(int))]
@@ -30,16 +30,14 @@ class Watch:
         else:
             limits = self._censoring_times(rows, rng)
             # On a grid, a duration that ends in the cell where the watch ends is still seen.
-            ended = self._rounded(times) <= limits + 1e-9 * (self.step or 0)
+            ended = times <= (limits if self.grid is None else self.grid.cell_ends(limits))
             lower, upper = np.where(ended, times, limits), np.where(ended, times, np.inf)
         exact = lower == upper
         lower = np.maximum(np.where(exact, self._rounded(lower), lower), rows.entries)
         return Observations(lower, np.where(exact, lower, upper), rows.entry)
 
     def _rounded(self, times: Array) -> Array:
-        if self.step is None:
-            return times
-        return np.rint((times - self.offset) / self.step) * self.step + self.offset
+        return times if self.grid is None else self.grid.nearest(times)
 
     def _censoring_times(self, rows: Observations, rng: np.random.Generator) -> Array:
         """A censored row keeps its time. Any other gets one beyond its end, from the Kaplan-Meier

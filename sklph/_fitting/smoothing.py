@@ -5,10 +5,12 @@ proportion to its likelihood. As rows of the summary, they need nothing of the E
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
 
+from .._data.gauss import shortened
 from .._data.summary import Times
 from .._typing import Array
 from ..distributions import PhaseType
@@ -47,14 +49,16 @@ class Prior:
         # A law that straddles modes far apart has tails that nothing supports. They may not
         # raise the mean much, unless censoring could be hiding that.
         kept = (weights > 0) & (times > data.times[0] / 100)
-        kept &= np.cumsum(weights * times) <= _rough_mean(data) * (1.2 + 5 * _censored(data))
+        kept &= np.cumsum(weights * times) <= _rough_mean(data) * (1.2 + 5 * (1 - data.share_ended))
         rows = Times.distinct(times[kept], weights[kept] * n_rows * trust)
         return cls(data, laws, rows, trust)
 
-    @property
+    @cached_property
     def longest_rest(self) -> float:
         """The most time that a duration may have left on average, once it is past the longest."""
-        return (1 + 3 * self.trust) * max(self.data.longest, 2 * _rough_mean(self.data))
+        data = self.data
+        rest = (1 + 3 * self.trust) * max(data.longest, 2 * _rough_mean(data))
+        return max(rest, float(shortened(data.summary.plateau()[1] / data.scale)))
 
     def resampled(self, rng: np.random.Generator) -> "Prior":
         """With random weights, as the data's have in a bootstrap."""
@@ -79,10 +83,6 @@ class Prior:
         return blend([fit], np.ones(1), self.data, self.longest_rest, 4 * fit.n_phases)
 
 
-def _censored(data: Problem) -> float:
-    return 1 - data.summary.n_events / data.summary.total_weight
-
-
 def _rough_mean(data: Problem) -> float:
     """About that of an exponential fit: the time watched for each event."""
-    return data.mean / (1 - _censored(data))
+    return data.mean / data.share_ended

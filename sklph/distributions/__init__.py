@@ -1,11 +1,10 @@
 """Phase-type distributions, their algebra, and moment matching."""
 
 from ._algebra import convolve, maximum, minimum, mixture
-from ._cf1 import CF1
 from ._erlang_mixture import ErlangMixture
 from ._inhomogeneous import InhomogeneousPhaseType
 from ._moments import match_moments
-from ._phase_type import PhaseType
+from ._phase_type import CF1, PhaseType
 
 __all__ = [
     "CF1",

@@ -14,8 +14,7 @@ def compare(distribution: Any, data: Empirical | None) -> pd.DataFrame:
     """Moments and quantiles. Censoring may leave some of the data's unknown, and those are NaN."""
     origin = 0.0 if data is None else data.origin
     rest = distribution.residual(origin) if origin else distribution
-    mean, unit = rest.mean(), rest / rest.mean()
-    skewness = (unit.moment(3) - 3 * unit.var() - 1) / unit.var() ** 1.5
+    mean, skewness = rest.stats("ms")
     columns = {"fitted": [origin + mean, rest.std(), skewness, *(origin + rest.ppf(_LEVELS))]}
     if data is not None:
         moments = [np.nan] * 3

@@ -10,62 +10,88 @@ from scipy.optimize.elementwise import find_root
 
 from .._checks import as_numbers
 from .._typing import Array
+from ._backends import Backend
+from ._backends.base import LOG_TINY
 from ._tabulate import tabulated
-
-# Below this logarithm, a double no longer holds a value with all its digits.
-LOG_TINY = -650.0
 
 
 class Curves(ABC):
-    """Density, tails, hazard and quantiles of a distribution on (0, inf), for any array shape.
+    """Density, tails, hazard and quantiles of a distribution on (0, inf), for any array shape."""
 
-    The hooks take 1-D arrays of finite times that are not negative. If `deep` is false, they
-    need not get a logarithm right where its exponential all but underflows.
-    """
-
+    @property
     @abstractmethod
-    def _log_density(self, t: Array, deep: bool) -> Array: ...
-
-    @abstractmethod
-    def _log_survival(self, t: Array, deep: bool) -> Array: ...
-
-    @abstractmethod
-    def _log_between(self, lower: Array, upper: Array, deep: bool) -> Array: ...
-
-    @abstractmethod
-    def _far_hazard(self, t: Array) -> Array:
-        """The hazard where the logarithms of density and survival are too large to subtract."""
-
-    @abstractmethod
-    def _time_scales(self) -> tuple[float, float]:
-        """Times (short, long) with F(t) <= t / short and S(t) <= exp(1 - t / long)."""
+    def _backend(self) -> Backend: ...
 
     def logpdf(self, t: ArrayLike) -> Any:
-        """Logarithm of the density, accurate also where the density underflows."""
-        return _evaluate(self._log_density, t, before=-np.inf, after=-np.inf, deep=True)
+        """Logarithm of the density, accurate also where the density underflows.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
+        return _evaluate(self._backend.log_density, t, before=-np.inf, after=-np.inf, deep=True)
 
     def pdf(self, t: ArrayLike) -> Any:
-        """Density at `t`."""
-        return np.exp(_evaluate(self._log_density, t, before=-np.inf, after=-np.inf, deep=False))
+        """Density at `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
+        return np.exp(
+            _evaluate(self._backend.log_density, t, before=-np.inf, after=-np.inf, deep=False)
+        )
 
     def logcdf(self, t: ArrayLike) -> Any:
-        """Logarithm of the distribution function, accurate in both tails."""
+        """Logarithm of the distribution function, accurate in both tails.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
         return _sharpen(self._logcdf, self._logsf, t, deep=True)
 
     def cdf(self, t: ArrayLike) -> Any:
-        """Probability of a duration of at most `t`."""
+        """Probability of a duration of at most `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
         return np.exp(_sharpen(self._logcdf, self._logsf, t, deep=False))
 
     def logsf(self, t: ArrayLike) -> Any:
-        """Logarithm of the survival function, accurate in both tails."""
+        """Logarithm of the survival function, accurate in both tails.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
         return _sharpen(self._logsf, self._logcdf, t, deep=True)
 
     def sf(self, t: ArrayLike) -> Any:
-        """Probability of a duration longer than `t`."""
+        """Probability of a duration longer than `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
         return np.exp(_sharpen(self._logsf, self._logcdf, t, deep=False))
 
     def log_probability(self, lower: ArrayLike, upper: ArrayLike) -> Any:
-        """Logarithm of P(lower < X <= upper), accurate however narrow the interval."""
+        """Logarithm of P(lower < X <= upper), accurate however narrow the interval.
+
+        Parameters
+        ----------
+        lower, upper : float or array-like
+            They broadcast, and `upper` may be inf.
+        """
         low, high = np.broadcast_arrays(as_numbers(lower, "lower"), as_numbers(upper, "upper"))
         low = np.maximum(low, 0)
         result = np.where(np.isnan(low) | np.isnan(high), np.nan, -np.inf)
@@ -75,11 +101,17 @@ class Curves(ABC):
         result[tail] = self.logsf(low[tail])
         result[head] = self.logcdf(high[head])
         if inner.any():
-            result[inner] = np.minimum(self._log_between(low[inner], high[inner], True), 0)
+            result[inner] = np.minimum(self._backend.log_between(low[inner], high[inner], True), 0)
         return result[()]
 
     def hazard(self, t: ArrayLike) -> Any:
-        """Rate of ending at `t`, given survival until then."""
+        """Rate of ending at `t`, given survival until then.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, in the unit of the distribution.
+        """
         times = as_numbers(t, "t")
         log_survival = self._logsf(times, True)
         far = log_survival < LOG_TINY
@@ -88,16 +120,30 @@ class Curves(ABC):
             result[late] = np.exp(self.logpdf(times[late]) - log_survival[late])
         if far.any():
             # By 1e30 of the long time scale, the hazard has reached its limit.
-            result[far] = self._far_hazard(np.minimum(times[far], 1e30 * self._time_scales()[1]))
+            result[far] = self._backend.far_hazard(
+                np.minimum(times[far], 1e30 * self._backend.time_scales()[1])
+            )
         return result[()]
 
     def ppf(self, q: ArrayLike) -> Any:
-        """Quantile function: the inverse of `cdf`. NaN for `q` outside [0, 1]."""
+        """Quantile function: the inverse of `cdf`. NaN for `q` outside [0, 1].
+
+        Parameters
+        ----------
+        q : float or array-like
+            Probabilities.
+        """
         levels = as_numbers(q, "q")
         return self._quantile(levels, 1 - levels)
 
     def isf(self, q: ArrayLike) -> Any:
-        """The inverse of `sf`. NaN for `q` outside [0, 1]."""
+        """The inverse of `sf`. NaN for `q` outside [0, 1].
+
+        Parameters
+        ----------
+        q : float or array-like
+            Probabilities.
+        """
         levels = as_numbers(q, "q")
         return self._quantile(1 - levels, levels)
 
@@ -106,7 +152,12 @@ class Curves(ABC):
         return float(self.ppf(0.5))
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
-        """The range that holds this share of the durations, with equal tails."""
+        """The range that holds this share of the durations, with equal tails.
+
+        Parameters
+        ----------
+        confidence : float or array-like
+        """
         tail = (1 - as_numbers(confidence, "confidence")) / 2
         return self.ppf(tail), self.isf(tail)
 
@@ -118,14 +169,14 @@ class Curves(ABC):
         def log_head(times: Array, deep: bool) -> Array:
             result = np.full(len(times), -np.inf)
             positive = times[times > 0]
-            result[times > 0] = self._log_between(np.zeros_like(positive), positive, deep)
+            result[times > 0] = self._backend.log_between(np.zeros_like(positive), positive, deep)
             return result
 
         return np.minimum(_evaluate(log_head, t, before=-np.inf, after=0, deep=deep), 0)
 
     def _logsf(self, t: ArrayLike, deep: bool) -> Any:
         def log_tail(times: Array, deep: bool) -> Array:
-            return np.where(times > 0, self._log_survival(times, deep), 0)
+            return np.where(times > 0, self._backend.log_survival(times, deep), 0)
 
         return np.minimum(_evaluate(log_tail, t, before=0, after=-np.inf, deep=deep), 0)
 
@@ -137,7 +188,7 @@ class Curves(ABC):
             (self._logsf, above, (above > 0) & (above < below)),
         ):
             if wanted.any():
-                short, long = self._time_scales()
+                short, long = self._backend.time_scales()
                 earliest = np.log(below[wanted]) + np.log(short) - 1
                 latest = np.log(long * (2 - np.log(above[wanted])))
                 result[wanted] = _invert(log_tail, np.log(level[wanted]), earliest, latest)

@@ -16,7 +16,7 @@ def write(kind: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
 
 
 def read(data: Any, kinds: Mapping[str, Any]) -> Any:
-    """Build the distribution, as the class that `kinds` gives for its type."""
+    """Build the distribution, with the class and the fields that `kinds` gives for its type."""
     if not isinstance(data, Mapping):
         raise ValueError(
             f"A saved distribution is a dictionary, not {type(data).__name__}. "
@@ -32,11 +32,12 @@ def read(data: Any, kinds: Mapping[str, Any]) -> Any:
         )
     if not isinstance(kind, str) or kind not in kinds:
         raise ValueError(f"The saved distribution is damaged: its type {kind!r} is unknown.")
-    missing = [name for name in kinds[kind]._fields if data.get(name) is None]
+    cls, fields = kinds[kind]
+    missing = [name for name in fields if data.get(name) is None]
     if missing:
         raise ValueError(f"The saved distribution is damaged: {missing[0]!r} is missing.")
     try:
-        return kinds[kind](*(data[name] for name in kinds[kind]._fields))
+        return cls(*(data[name] for name in fields))
     except ValueError as error:
         raise ValueError(f"The saved distribution is damaged: {error}") from None
 

@@ -1,13 +1,14 @@
 """A phase-type distribution that changes at fixed times."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import as_generator, as_numbers, check_number, refuse_entries
 from .._typing import Array, Seed
-from ._algebra import check_distributions
+from ._algebra import as_phase_types
 from ._phase_type import PhaseType
 
 
@@ -19,7 +20,7 @@ class InhomogeneousPhaseType:
 
     Parameters
     ----------
-    distributions : sequence of PhaseType
+    distributions : sequence of PhaseType or fitted estimators
     change_times : array-like of shape (len(distributions) - 1,)
         When each distribution gives way to the next. The first is in force from time 0, and the
         last for ever.
@@ -32,8 +33,8 @@ class InhomogeneousPhaseType:
     0.1
     """
 
-    def __init__(self, distributions: Sequence[PhaseType], change_times: ArrayLike = ()) -> None:
-        self.distributions = tuple(check_distributions(distributions))
+    def __init__(self, distributions: Sequence[Any], change_times: ArrayLike = ()) -> None:
+        self.distributions = tuple(as_phase_types(distributions))
         times = self.change_times = as_numbers(change_times, "change_times").copy()
         if times.shape != (len(distributions) - 1,):
             raise ValueError(
@@ -47,12 +48,23 @@ class InhomogeneousPhaseType:
         return f"<InhomogeneousPhaseType with {len(self.distributions)} segments>"
 
     def at(self, time: float) -> PhaseType:
-        """The distribution in force at this time."""
+        """The distribution in force at a time.
+
+        Parameters
+        ----------
+        time : float
+        """
         time = check_number(time, "time", allow_zero=True)
         return self.distributions[np.searchsorted(self.change_times, time, side="right")]
 
     def sample_arrivals(self, until: float, random_state: Seed = None) -> Array:
-        """One random sequence of arrival times, from 0 to `until`."""
+        """One random sequence of arrival times, from time 0.
+
+        Parameters
+        ----------
+        until : float
+        random_state : int, RandomState or Generator, default=None
+        """
         until, rng = check_number(until, "until", allow_zero=True), as_generator(random_state)
         bounds = np.minimum([0, *self.change_times, until], until)
         arrivals = [np.zeros(1)]

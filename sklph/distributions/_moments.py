@@ -4,19 +4,21 @@ Bobbio, Horváth and Telek (2005) show that one exponential phase and one Erlang
 one of the two always runs, and the other is skipped with some probability. Here the part that
 always runs is divided out of the moment series sum(m_k z**k / k!). What is left must be the
 series of the other part, which is a polynomial equation in the mean of the phases divided out.
+Its terms cancel ever more as the skew grows, so it is solved with as many digits as that takes.
 """
 
 import math
 from collections.abc import Iterator
+from decimal import Decimal, localcontext
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from .._checks import MAX_PHASES, as_numbers, refuse_entries
 from .._kernels.fitting.canonical import sorted_chain
 from .._typing import Array
-from ._cf1 import CF1
+from ._phase_type import CF1
+from ._polynomials import product_of, roots_and_turns, value_of
 
 _TOLERANCE = 1e-10
 
@@ -45,7 +47,10 @@ def match_moments(*moments: ArrayLike) -> CF1:
         raise ValueError(f"Give two or three moments; got {raw.size}.")
     refuse_entries(~(raw > 0) | np.isinf(raw), raw, "moments", "it must be positive and finite")
     mean = raw[0]
-    target = raw / mean ** np.arange(1, len(raw) + 1)
+    with np.errstate(over="ignore"):
+        target = np.array([1, raw[1] / mean / mean, raw[-1] / mean / mean / mean])[: len(raw)]
+    if target.max() > 1e150:
+        raise ValueError("These moments are too far apart: E[X**k] / E[X]**k must be below 1e150.")
     if target[1] <= 1:
         raise ValueError(
             f"These moments are impossible: E[X**2] = {raw[1]:.10g} must exceed "
@@ -60,7 +65,9 @@ def match_moments(*moments: ArrayLike) -> CF1:
     fewest = 1 / (target[1] - 1)  # an Erlang distribution has the least variance for its size
     if len(raw) == 3:  # and the least skew
         fewest = max(fewest, 1 / (target[2] / target[1] ** 2 - 1) - 1)
-    for n in range(max(1, math.ceil(fewest - 1e-6)), MAX_PHASES + 1):
+    # By their bounds, two more phases than that are always enough.
+    least = max(1, math.ceil(fewest - 1e-6))
+    for n in range(least, min(least + 3, MAX_PHASES) + 1):
         for alpha, rates in _candidates(target, n):
             candidate = CF1(*sorted_chain(alpha, rates))
             found = [candidate.moment(k + 1) for k in range(len(raw))]
@@ -87,20 +94,33 @@ def _candidates(target: Array, n: int) -> Iterator[tuple[Array, Array]]:
             yield _chain(1 - skip, (1, 1 / (n - skip)), (k, 1 / (n - skip)))
         return
 
-    series = [1, 1, target[1] / 2, target[2] / 6]
     for always, optional in ((1, k), (k, 1)):
+        for taken, other_mean, mean in _solutions(target, always, optional):
+            yield _chain(taken, (optional, other_mean), (always, mean))
+
+
+def _solutions(target: Array, always: int, optional: int) -> list[tuple[float, float, float]]:
+    """The chance that the optional block runs, and the mean of a phase in it and in the other."""
+    with localcontext(prec=50 + 3 * int(math.log10(target[2]))):
+        series = [Decimal(1), Decimal(1), Decimal(target[1]) / 2, Decimal(target[2]) / 6]
         # The series times (1 - mean z)**always, as polynomials in the unknown mean.
         y1, y2, y3 = (
-            Polynomial([(-1) ** i * math.comb(always, i) * series[j - i] for i in range(j + 1)])
+            [(-1) ** i * math.comb(always, i) * series[j - i] for i in range(j + 1)]
             for j in (1, 2, 3)
         )
-        equation = 3 * (optional + 1) * y1 * y3 - 2 * (optional + 2) * y2**2
-        for mean in equation.trim().roots().real:
-            if mean > 0 and y1(mean) > 0 and y2(mean) > 0:
-                other_mean = 2 * y2(mean) / y1(mean) / (optional + 1)
-                taken = y1(mean) / (optional * other_mean)
-                if taken < 1 + 1e-6:
-                    yield _chain(taken, (optional, other_mean), (always, mean))
+        terms = zip(product_of(y1, y3), product_of(y2, y2), strict=True)
+        equation = [3 * (optional + 1) * a - 2 * (optional + 2) * b for a, b in terms]
+        found = []
+        for mean in roots_and_turns(equation, Decimal(0), Decimal(1) / always):
+            first, second = value_of(y1, mean), value_of(y2, mean)
+            if first > 0 and second > 0:
+                other_mean = 2 * second / first / (optional + 1)
+                found.append(
+                    (float(first / (optional * other_mean)), float(other_mean), float(mean))
+                )
+    return [
+        each for each in found if each[0] < 1 + 1e-6 and 1e-300 < min(each) <= max(each) < 1e300
+    ]
 
 
 def _chain(

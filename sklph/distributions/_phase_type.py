@@ -1,16 +1,15 @@
-"""The general phase-type distribution."""
+"""The general phase-type distribution, and the canonical form of the acyclic ones."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
 
 from .._checks import (
     as_generator,
@@ -20,23 +19,17 @@ from .._checks import (
     check_number,
     refuse_entries,
 )
-from .._data.empirical import Empirical
+from .._data.layout import Layout
+from .._data.quadrature import vectorised
 from .._kernels.fitting.canonical import canonical_form
-from .._kernels.fitting.hfib import log_terms
-from .._kernels.fitting.sample import Sample
-from .._kernels.shared.gth import Factors
 from .._typing import Array, Seed
 from . import _format
+from ._backends import Backend, ChainBackend, DenseBackend, Phases
+from ._combinations import check_size, in_series
 from ._comparison import compare
-from ._curves import LOG_TINY, Curves
-from ._log_space import LogChain, log
-from ._structure import acyclic_order, check_subgenerator, reachable
-
-if TYPE_CHECKING:
-    from ._cf1 import CF1
-
-# Sampling follows each path, unless paths are longer than this on average.
-_MOST_JUMPS = 200
+from ._curves import Curves
+from ._expectation import expectation
+from ._structure import acyclic_order, check_rates, check_subgenerator
 
 
 class PhaseType(Curves):
@@ -83,6 +76,10 @@ class PhaseType(Curves):
         start = as_probabilities(alpha, "alpha")
         self._store(start, *check_subgenerator(subgenerator, exit_rates, len(start)))
 
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            _KINDS[cls._kind] = cls, cls._fields
+
     @property
     def n_phases(self) -> int:
         """The number of phases."""
@@ -90,22 +87,81 @@ class PhaseType(Curves):
 
     def mean(self) -> float:
         """The mean duration."""
-        return self.moment(1)
+        return self._backend.moment(1)
 
     def var(self) -> float:
         """The variance of the duration."""
-        return self.moment(2) - self.mean() ** 2
+        return self._backend.relative_central_moment(2) * self.mean() * self.mean()
 
     def std(self) -> float:
         """The standard deviation of the duration."""
-        return self.mean() * float(np.sqrt(self.scale(1 / self.mean()).var()))
+        return self.mean() * math.sqrt(self._backend.relative_central_moment(2))
 
     def moment(self, order: int) -> float:
-        """The raw moment E[X**order]."""
-        row = self.alpha
-        for k in range(1, check_integer(order, "order", least=0) + 1):
-            row = k * self._time_in_phases(row)
-        return float(np.inf if np.isnan(row).any() else row.sum())
+        """The raw moment E[X**order]; inf if it is too large for a double.
+
+        Parameters
+        ----------
+        order : int
+        """
+        return self._backend.moment(check_integer(order, "order", least=0))
+
+    def stats(self, moments: str = "mv") -> Any:
+        """The mean, the variance, the skewness and the excess kurtosis, or some of them.
+
+        Parameters
+        ----------
+        moments : str, default="mv"
+            Letters from "mvsk". As in SciPy, the results keep that order, and one comes alone.
+        """
+        if not (isinstance(moments, str) and moments and set(moments) <= set("mvsk")):
+            raise ValueError(f"moments must be letters from 'mvsk'; got {moments!r}.")
+        central = self._backend.relative_central_moment
+        figures: dict[str, Callable[[], float]] = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: central(3) / central(2) / math.sqrt(central(2)),
+            "k": lambda: central(4) / central(2) / central(2) - 3,
+        }
+        values = tuple(figure() for letter, figure in figures.items() if letter in moments)
+        return values if len(values) > 1 else values[0]
+
+    def entropy(self) -> float:
+        """The differential entropy, in nats."""
+        return expectation(self._backend, self.pdf, lambda _, pdf: -np.log(pdf), 0, np.inf)
+
+    def expect(
+        self,
+        func: Callable[..., Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """The mean of a function of the duration, by quadrature to about 1e-10.
+
+        Parameters
+        ----------
+        func : callable, default=None
+            It may take arrays, or only numbers. None is the duration itself.
+        lb, ub : float, default=None
+            The limits of the integral.
+        conditional : bool, default=False
+            Whether to divide by the probability of lying between them.
+        """
+        if not (func is None or callable(func)):
+            raise TypeError(f"func must be a function of the duration; got {func!r}.")
+        lower = float(as_numbers(0 if lb is None else lb, "lb"))
+        upper = float(as_numbers(np.inf if ub is None else ub, "ub"))
+        if not lower <= upper:
+            raise ValueError(f"lb must not exceed ub; got {lb} and {ub}.")
+        function = vectorised(func or np.asarray)
+        if conditional and lower > 0:  # By way of the residual, this holds however far out it is.
+            rest = self.residual(lower)
+            return rest.expect(lambda t: function(lower + t), 0, upper - lower, conditional=True)
+        total = expectation(self._backend, self.pdf, lambda t, _: function(t), lower, upper)
+        if conditional and not self.cdf(upper) > 0:
+            raise ValueError("No duration lies between lb and ub, so nothing is conditional on it.")
+        return total / float(self.cdf(upper)) if conditional else total
 
     def restricted_mean(self, t: ArrayLike) -> Any:
         """The mean of the durations when each is cut off at `t`: the area under `sf` up to there.
@@ -117,30 +173,46 @@ class PhaseType(Curves):
         t : float or array-like
         """
         times = as_numbers(t, "t")
-        return np.minimum(self._area_to(np.maximum(times, 0)), times)[()]
+        areas = self._area_to(np.maximum(times, 0).ravel()).reshape(times.shape)
+        return np.minimum(areas, times)[()]
 
     def laplace(self, s: ArrayLike) -> Any:
         """The Laplace transform E[exp(-s X)].
 
-        It is inf where a real `s` is too negative for the mean to exist. A complex `s` gives the
-        analytic continuation, as numerical inversion needs.
+        Parameters
+        ----------
+        s : float, complex or array-like
+            A real one that is too negative for that mean to exist gives inf. A complex one gives
+            the analytic continuation, as numerical inversion needs.
         """
-        if np.iscomplexobj(s):
-            return self._laplace(np.ravel(s)).reshape(np.shape(s))[()]
-        points = as_numbers(s, "s")
-        limit = -self._decay_rate() if (points < 0).any() else -np.inf
-        result = np.select([points <= limit, points == np.inf], [np.inf, 0], np.nan)
-        usual = (points > limit) & (points < np.inf)
-        result[usual] = self._laplace(points[usual])
+        points = np.asarray(s, dtype=complex) if np.iscomplexobj(s) else as_numbers(s, "s")
+        result = np.select([points == -np.inf, points == np.inf], [np.inf, 0], np.nan)
+        result = result.astype(points.dtype)
+        result[np.isfinite(points)] = self._backend.laplace(points[np.isfinite(points)])
         return result[()]
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
-        """Random durations: an array of this shape, or one number if `size` is None."""
-        shape = np.broadcast_shapes(() if size is None else size)
-        return self._draw(math.prod(shape), as_generator(random_state)).reshape(shape)[()]
+        """Random durations.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+            The shape of the result. None gives one number.
+        random_state : int, RandomState or Generator, default=None
+        """
+        shape, rng = np.broadcast_shapes(() if size is None else size), as_generator(random_state)
+        durations = self._backend.draw(math.prod(shape), rng)
+        if durations is None:
+            durations = self.isf(1 - rng.random(math.prod(shape)))
+        return durations.reshape(shape)[()]
 
     def scale(self, factor: float) -> Self:
-        """The distribution of `factor` times the duration."""
+        """The distribution of a multiple of the duration; also written ``factor * d``.
+
+        Parameters
+        ----------
+        factor : float
+        """
         factor = check_number(factor, "factor")
         timeless = ("alpha", "weights", "shapes")
         return type(self)(
@@ -148,31 +220,35 @@ class PhaseType(Curves):
         )
 
     def residual(self, age: float) -> PhaseType:
-        """The distribution of the time that remains, given survival to `age`."""
-        return self._started_at(self._phases_given(age))
+        """The distribution of the time that remains, given survival to an age.
+
+        Parameters
+        ----------
+        age : float
+        """
+        return self._started_at(self._dense.phases_given(check_number(age, "age", allow_zero=True)))
 
     def to_cf1(self) -> CF1:
         """The same distribution in canonical form 1. The representation must be acyclic."""
-        from ._cf1 import CF1
-
         # A cycle that is never entered is no obstacle.
         acyclic = not np.tril(self.subgenerator, -1).any()
-        phases = np.arange(self.n_phases) if acyclic else np.flatnonzero(self._used)
-        phases = phases[acyclic_order(self.subgenerator[np.ix_(phases, phases)], phases)]
-        return CF1(*canonical_form(*self._restrict(phases)))
+        order = np.arange(self.n_phases) if acyclic else np.flatnonzero(self._dense.is_used)
+        order = order[acyclic_order(self.subgenerator[np.ix_(order, order)], order)]
+        return CF1(*canonical_form(*phases_of(self).among(order)))
 
     def summary(self, durations: ArrayLike | None = None) -> pd.DataFrame:
-        """Moments and quantiles, beside those of exact `durations` if they are given.
+        """Moments and quantiles.
 
-        For censored data, use the `summary` of the estimator.
+        Parameters
+        ----------
+        durations : array-like, default=None
+            Exact durations to set beside them, as numbers. For censored data and timedeltas, use
+            the `summary` of the estimator.
         """
         if durations is None:
             return compare(self, None)
-        x = as_numbers(np.atleast_1d(np.squeeze(durations)), "durations", ndim=1)
-        refuse_entries(
-            ~(x >= 0) | np.isinf(x), x, "durations", "it must be finite and not negative"
-        )
-        return compare(self, Empirical.of(x, x, np.ones(len(x)), np.empty((2, 0))))
+        column: Any = [durations] if np.isscalar(durations) else durations
+        return compare(self, Layout(time_unit=None).read_one(column, "durations").empirical())
 
     def to_dict(self) -> dict[str, Any]:
         """A versioned dictionary that `json` can store, and `from_dict` restores bit for bit."""
@@ -180,14 +256,19 @@ class PhaseType(Curves):
 
     @staticmethod
     def from_dict(data: Mapping[str, Any]) -> PhaseType:
-        """The distribution that `to_dict` described, of the class that it had."""
-        classes: list[type[PhaseType]] = [*PhaseType.__subclasses__(), PhaseType]
-        return _format.read(data, {cls._kind: cls for cls in classes})
+        """The distribution that `to_dict` described, of the class that it had.
+
+        Parameters
+        ----------
+        data : dict
+        """
+        return _format.read(data, _KINDS)
 
     def __add__(self, other: PhaseType) -> PhaseType:
-        from ._algebra import convolve
-
-        return convolve(self, other) if isinstance(other, PhaseType) else NotImplemented
+        if not isinstance(other, PhaseType):
+            return NotImplemented
+        check_size(self.n_phases + other.n_phases, "The sum")
+        return PhaseType(*in_series([phases_of(self), phases_of(other)]))
 
     def __mul__(self, factor: float) -> Self:
         return self.scale(factor)
@@ -225,121 +306,99 @@ class PhaseType(Curves):
     def _arrays(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in self._fields}
 
-    def _restrict(self, phases: Array) -> tuple[Array, Array, Array]:
-        matrix = np.ascontiguousarray(self.subgenerator[np.ix_(phases, phases)])
-        return self.alpha[phases], matrix, self.exit_rates[phases]
-
     @cached_property
-    def _used(self) -> Array:
-        """Which phases can be entered. A slow one that cannot would hide the true tail."""
-        return reachable(self.subgenerator, self.alpha > 0)
+    def _dense(self) -> DenseBackend:
+        return DenseBackend(phases_of(self))
 
-    @cached_property
-    def _factors(self) -> Factors:
-        return Factors(self.subgenerator, self.exit_rates)
+    @property
+    def _backend(self) -> Backend:
+        return self._dense
 
-    @cached_property
-    def _log_chain(self) -> LogChain:
-        return LogChain(*self._restrict(self._used)[1:])
-
-    def _time_in_phases(self, inflow: Array) -> Array:
-        return self._factors.left(inflow)
+    def _started_at(self, alpha: Array) -> PhaseType:
+        return PhaseType(alpha, self.subgenerator, self.exit_rates)
 
     def _area_to(self, t: Array) -> Array:
         """The survival function over the mean is the density of a chain that starts where the
         time is spent. Its distribution function has no cancellation at any t.
         """
-        times = self._time_in_phases(self.alpha)
+        times = self._dense.time_in_phases(self.alpha)
         return times.sum() * self._started_at(times / times.sum()).cdf(t)
 
-    def _started_at(self, alpha: Array) -> PhaseType:
-        return PhaseType(alpha, self.subgenerator, self.exit_rates)
 
-    def _time_scales(self) -> tuple[float, float]:
-        longest_mean = self._factors.right(np.ones(self.n_phases))[self._used].max()
-        return 1 / self.exit_rates.max(), np.e * longest_mean  # by Markov's inequality
+# For each stored type, its class and the arrays that it takes. Subclasses add themselves.
+_KINDS: dict[str, tuple[type[PhaseType], tuple[str, ...]]] = {
+    "PhaseType": (PhaseType, PhaseType._fields)
+}
 
-    def _decay_rate(self) -> float:
-        return float(-np.linalg.eigvals(self._restrict(self._used)[1]).real.max())
 
-    def _phases_given(self, age: float) -> Array:
-        ages = np.array([check_number(age, "age", allow_zero=True)])
-        phases = np.zeros(self.n_phases)
-        phases[self._used] = np.exp(self._log_chain.phases_at(self.alpha[self._used], ages)[0][0])
-        return phases
+class CF1(PhaseType):
+    """A chain of phases with ascending rates, entered anywhere and left at its end.
 
-    def _laplace(self, s: Array) -> Array:
-        alpha, matrix, exits = self._restrict(self._used)
-        result = np.empty_like(s)
-        for k, point in enumerate(s):
-            if np.isrealobj(s) and point >= 0:  # being killed at rate s is one more exit
-                result[k] = alpha @ Factors(matrix, exits + point).right(exits)
-            else:
-                result[k] = alpha @ np.linalg.solve(point * np.eye(len(alpha)) - matrix, exits)
-        return result
+    Every acyclic phase-type distribution has this form (Cumani, 1982), with 2n - 1 parameters.
+    It has all the methods of `PhaseType`.
 
-    def _draw(self, size: int, rng: np.random.Generator) -> Array:
-        n, rates = self.n_phases, -self.subgenerator.diagonal()
-        if self._time_in_phases(self.alpha) @ rates > max(_MOST_JUMPS, n):
-            return self.isf(1 - rng.random(size))
-        jumps = np.column_stack([np.maximum(self.subgenerator, 0), self.exit_rates])
-        sources, targets = np.nonzero(jumps)
-        # Phase i's jumps divide the stretch from i to i + 1, so one search serves all phases.
-        cumulative = np.cumsum(jumps, axis=1)
-        bounds = sources + (cumulative / cumulative[:, -1:])[sources, targets]
-        durations, running = np.zeros(size), np.arange(size)
-        phase = rng.choice(n, size, p=self.alpha)
-        while len(running):
-            durations[running] += rng.standard_exponential(len(running)) / rates[phase]
-            spot = np.maximum(phase + rng.random(len(running)), np.nextafter(phase, n))
-            phase = targets[np.searchsorted(bounds, spot)]
-            running, phase = running[phase < n], phase[phase < n]
-        return durations
+    Parameters
+    ----------
+    alpha : array-like of shape (n_phases,)
+        The probability of starting in each phase.
+    rates : array-like of shape (n_phases,)
+        The rate of moving on from each phase, in ascending order.
 
-    def _log_density(self, t: Array, deep: bool) -> Array:
-        result, doubtful = self._sweep(t, "exact")
-        if deep and doubtful.any():
-            phases, log_survival = self._log_chain.phases_at(self.alpha[self._used], t[doubtful])
-            exits = log(self.exit_rates[self._used])
-            result[doubtful] = log_survival + logsumexp(phases + exits, axis=1)
-        return result
+    Examples
+    --------
+    >>> from sklph import CF1
+    >>> CF1([0.5, 0.5], [1, 4]).mean()
+    0.75
+    """
 
-    def _log_survival(self, t: Array, deep: bool) -> Array:
-        result, doubtful = self._sweep(t, "tails")
-        if deep and doubtful.any():
-            result[doubtful] = self._log_chain.phases_at(self.alpha[self._used], t[doubtful])[1]
-        return result
+    rates: Array
+    _kind = "CF1"
+    _fields = ("alpha", "rates")
 
-    def _log_between(self, lower: Array, upper: Array, deep: bool) -> Array:
-        result, doubtful = self._sweep(lower, "intervals", upper)
-        if deep and doubtful.any():
-            lower, upper = lower[doubtful], upper[doubtful]
-            phases, log_survival = self._log_chain.phases_at(self.alpha[self._used], lower)
-            absorbed = self._log_chain.absorbed_within(upper - lower)
-            result[doubtful] = log_survival + logsumexp(phases + absorbed, axis=1)
-        return result
+    def __init__(self, alpha: ArrayLike, rates: ArrayLike) -> None:
+        start = as_probabilities(alpha, "alpha")
+        values = check_rates(rates, "rates", len(start), "alpha")
+        refuse_entries(
+            np.diff(values, prepend=0) < 0,
+            values,
+            "rates",
+            "the rates of a CF1 must not decrease. PhaseType(...).to_cf1() converts any chain",
+        )
+        self._store(start, values)
 
-    def _far_hazard(self, t: Array) -> Array:
-        phases, _ = self._log_chain.phases_at(self.alpha[self._used], t)
-        return np.exp(phases) @ self.exit_rates[self._used]
+    @property
+    def subgenerator(self) -> Array:  # type: ignore[override]
+        """The rates between the phases, as a dense matrix."""
+        return frozen(self._dense.phases.subgenerator)
 
-    def _sweep(self, t: Array, kind: str, upper: Array | None = None) -> tuple[Array, Array]:
-        """One kind of logarithm from the fast kernel, and where underflow may have spoilt it."""
-        alpha, matrix, exits = self._restrict(self._used)
-        unit = 2.0 ** -np.frexp(matrix.diagonal().min())[1]  # rates up to 1, by an exact scaling
-        long = self._time_scales()[1]
-        horizon = -2 * LOG_TINY * long  # all has underflowed by then
-        rows = np.flatnonzero(t < horizon)
-        rows = rows[np.argsort(t[rows])]
-        columns = [t[rows] / unit, np.ones(len(rows))]
-        if upper is not None:
-            columns.insert(1, np.minimum(upper[rows], 2 * horizon) / unit)
-        result = np.full(len(t), -np.inf)
-        sample = Sample(**{kind: tuple(columns)})
-        result[rows] = np.concatenate(log_terms(alpha, matrix * unit, exits * unit, sample))
-        if kind == "exact":
-            return result - np.log(unit), ~(result > LOG_TINY)
-        return result, ~(result > LOG_TINY + np.log(long / unit))
+    @cached_property
+    def exit_rates(self) -> Array:  # type: ignore[override]
+        """The rate of absorption from each phase."""
+        return frozen(np.append(np.zeros(self.n_phases - 1), self.rates[-1]))
+
+    def to_cf1(self) -> CF1:
+        """This distribution."""
+        return self
+
+    @cached_property
+    def _dense(self) -> ChainBackend:
+        return ChainBackend(self.alpha, self.rates)
+
+    def _started_at(self, alpha: Array) -> CF1:
+        return CF1(alpha, self.rates)
+
+
+def phases_of(distribution: PhaseType) -> Phases:
+    return Phases(distribution.alpha, distribution.subgenerator, distribution.exit_rates)
+
+
+def used_phases(distribution: PhaseType) -> Phases:
+    """Without those that cannot be entered."""
+    return distribution._dense.used
+
+
+def backend_of(distribution: PhaseType) -> Backend:
+    return distribution._backend
 
 
 def frozen(array: Array) -> Array:

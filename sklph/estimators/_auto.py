@@ -9,10 +9,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_generator, check_n_phases, check_number, warn
-from .._data.grid import find_step, rounded
 from .._data.summary import Summary
 from .._fitting.auto.candidates import MOST_CANDIDATES, Candidate
 from .._fitting.auto.choice import Choice, choose
+from .._fitting.auto.recording import on_grid
 from .._fitting.problem import Problem
 from .._fitting.resampling import AutoRefit
 from .._fitting.smoothing import Prior
@@ -129,12 +129,7 @@ class AutoPhaseType(BatchEstimator):
         self.log_likelihood_ = summary.log_likelihood(self.distributions_[0])
 
     def _fitted_summaries(self) -> Sequence[Summary]:
-        """The summaries, each on its grid if it has one."""
-        summaries = list(self._training.summaries)
-        for j, tally in enumerate(self._training.tallies):
-            if summaries[j].resolution is None and (step := find_step(tally)):
-                summaries[j] = rounded(summaries[j], tally, step)
-        return summaries
+        return list(map(on_grid, self._training.summaries, self._training.tallies))
 
     def _refit(self) -> tuple[Summary, AutoRefit]:
         summary, table = self._fitted_summaries()[0], self.candidates_
@@ -210,7 +205,8 @@ def _held_back(max_phases: int, summary: Summary) -> str:
         if share > 0.03 and exact.weights[commonest] > 4 and not exact.binned:
             return (
                 f"{message}: {share:.0%} of the durations are exactly {time:.6g}. If that is a "
-                "timeout, mark those rows as censored. Otherwise raise max_phases."
+                "timeout, mark those rows as censored; if the data is rounded, set resolution. "
+                "Otherwise raise max_phases."
             )
     return (
         f"{message}: more phases would fit clearly better. A mode with a coefficient of variation "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import as_generator, check_integer, warn
-from .._data.observations import Layout, Observations, is_binary
-from .._data.table import Header, Table
+from .._data.columns import looks_like_events
+from .._data.containers import Header
+from .._data.layout import Layout
+from .._data.observations import Observations, count_factor, warn_of_shares
+from .._data.units import noted_unit
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..distributions._comparison import compare
@@ -59,17 +63,35 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         return self._score_rows(rows_to_score(self, X))
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
-        """The mean log-likelihood of the rows of X. Higher is better; `y` is ignored."""
-        total, count = self._total(X, sample_weight)
-        return total / count
+        """The mean log-likelihood of the rows. Higher is better.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        """
+        total, weight, _ = self._total(X, sample_weight)
+        return total / weight
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Akaike's information criterion on X. Lower is better."""
-        return criteria(self.n_parameters_, *self._total(X, sample_weight))["aic"]
+        """Akaike's information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X, sample_weight
+            As for `fit`. Weights count as rows.
+        """
+        return self._criteria(X, sample_weight)["aic"]
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The Bayesian information criterion on X, where weights count as rows. Lower is better."""
-        return criteria(self.n_parameters_, *self._total(X, sample_weight))["bic"]
+        """The Bayesian information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X, sample_weight
+            As for `fit`. Weights count as rows.
+        """
+        return self._criteria(X, sample_weight)["bic"]
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Random durations from the fit, with no censoring or truncation.
@@ -105,8 +127,12 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         sample_weight : array-like, default=None
         """
         distribution = self.distribution_
-        kept = self._training.summaries if X is None else rows_to_score(self, X, sample_weight)
-        return compare(distribution, kept[0].empirical() if kept else None)
+        if X is not None:
+            rows = rows_to_score(self, X, sample_weight)[0]
+            step = self._layout_for(X, self._training).resolution
+            return compare(distribution, rows.outlasting_cells(step).empirical())
+        summaries = self._training.summaries
+        return compare(distribution, summaries[0].empirical() if summaries else None)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -121,6 +147,15 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 
     def _layout(self) -> Layout:
         return Layout.checked(self.censoring, self.truncation, self.resolution, self.time_unit)
+
+    def _layout_for(self, X: Any, training: Training | None) -> Layout:
+        """With the unit that the fit is in. By default, that is the one that `Durations` gave."""
+        unit, own = self._layout().time_unit, noted_unit(X)
+        if training is not None:
+            unit = training.unit or own or unit
+        elif unit == "s":
+            unit = own or unit
+        return Layout.checked(self.censoring, self.truncation, self.resolution, unit)
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -143,6 +178,8 @@ class DurationEstimator(DensityMixin, BaseEstimator):
     def _check_columns(self, header: Header, reset: bool) -> None:
         """Record, or compare, the number and the names of the columns."""
         labels, is_vector = header
+        if not (reset or hasattr(self, "n_features_in_")):  # after `fit_density`
+            return
         if not reset and len(labels) == 1:
             if self.n_features_in_ == 1 and (is_vector or not hasattr(self, "feature_names_in_")):
                 return  # A Series and a one-column frame are the same thing here.
@@ -156,18 +193,25 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             stand_in = pd.DataFrame(stand_in, columns=labels)
         validate_data(self, stand_in, reset=reset, skip_check_array=True)
 
-    def _warn_of_misreads(self, binary: Sequence[bool], y: Any, has_zeros: bool) -> None:
-        """Event indicators in the wrong place would silently be taken as durations, or ignored."""
-        if self.censoring is not None:
-            return
-        call = f"{type(self).__name__}(censoring='right').fit(df[['duration', 'event']])"
-        if any(binary) and (len(binary) > 1 or has_zeros):
+    def _warn_of_misreads(self, flags: Sequence[bool], has_zeros: bool) -> None:
+        """Event indicators in the wrong place would silently be taken as durations."""
+        if any(flags) and (len(flags) > 1 or has_zeros):
             warn(
-                f"Column {list(binary).index(True)} of X holds only 0 and 1, and is fitted as "
-                f"times. If it marks events, call {call}."
+                f"Column {list(flags).index(True)} of X holds only 0 and 1, or 1 and 2, and is "
+                f"fitted as times. If it marks events, code them 0 and 1, and call {self._call()}."
             )
-        elif y is not None and _marks_events(y):
-            warn(f"y holds only 0 and 1, but y is ignored. If it marks events, call {call}.")
+
+    def _warn_of_y(self, y: Any) -> None:
+        """It may be events, upper ends or weights. Only a splitter's labels would do no harm."""
+        if y is None or (self.censoring is not None and _are_labels(y)):
+            return
+        warn(
+            "y is ignored, whatever it holds. If it marks events, make it a column of X, with 1 "
+            f"for an observed end, and call {self._call()}. Weights go in sample_weight."
+        )
+
+    def _call(self) -> str:
+        return f"{type(self).__name__}(censoring='right').fit(df[['duration', 'event']])"
 
     def _warn_of_zeros(self, bound: float | None) -> None:
         value = "" if bound is None else f"{bound:.6g}, "
@@ -181,50 +225,52 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         first, *others = map(Observations.log_likelihoods, variables, self.distributions_)
         return sum(others, first)
 
-    def _total(self, X: Any, sample_weight: Any) -> tuple[float, float]:
-        """The weighted log-likelihood, and the total weight."""
+    def _total(self, X: Any, sample_weight: Any) -> tuple[float, float, int]:
+        """The weighted log-likelihood, the total weight, and the number of rows that have any."""
         variables = rows_to_score(self, X, sample_weight)
         scores, weights = self._score_rows(variables), variables[0].weights
         if weights is None:
-            return float(scores.sum()), len(scores)
+            return float(scores.sum()), len(scores), len(scores)
         if not weights.any():
             raise ValueError("sample_weight is zero in every row. At least one must be positive.")
-        return float(scores[weights > 0] @ weights[weights > 0]), float(weights.sum())
+        counted = weights > 0
+        return float(scores[counted] @ weights[counted]), float(weights.sum()), int(counted.sum())
+
+    def _criteria(self, X: Any, sample_weight: Any) -> dict[str, float]:
+        total, weight, n_rows = self._total(X, sample_weight)
+        warn_of_shares(weight, n_rows)
+        return criteria(self.n_parameters_, total, weight, n_rows)
 
 
 def rows_to_score(
     estimator: DurationEstimator, X: Any, sample_weight: Any = None
 ) -> list[Observations]:
     """Each variable's rows as the fitted estimator reads them, with zeros and rounding widened."""
-    check_is_fitted(estimator)
-    return _read(estimator, X, sample_weight, estimator._layout().resolution)
+    variables, layout = rows_as_given(estimator, X, sample_weight)
+    pairs = zip(variables, estimator._training.zero_bounds, strict=True)
+    return [rows.widened(layout.resolution, bound) for rows, bound in pairs]
 
 
 def rows_on_grid(estimator: DurationEstimator, X: Any, sample_weight: Any) -> Observations:
-    """The rows of the one variable, widened by any grid that the fit has found."""
+    """The one variable's rows for a curve of their own: in whole cells of any grid of the fit."""
+    (rows, *_), layout = rows_as_given(estimator, X, sample_weight)
+    step = layout.resolution or getattr(estimator, "resolution_", None)
+    return rows.widened(step, estimator._training.zero_bounds[0]).outlasting_cells(step)
+
+
+def rows_as_given(
+    estimator: DurationEstimator, X: Any, sample_weight: Any
+) -> tuple[list[Observations], Layout]:
+    """Each variable's rows in the fit's unit, and the layout that they were read with."""
     check_is_fitted(estimator)
-    step = estimator._layout().resolution or getattr(estimator, "resolution_", None)
-    return _read(estimator, X, sample_weight, step)[0]
-
-
-def _read(
-    estimator: DurationEstimator, X: Any, sample_weight: Any, resolution: float | None
-) -> list[Observations]:
-    layout = estimator._layout()
-    table = Table.read(X, layout.time_unit)
-    if hasattr(estimator, "n_features_in_"):
-        estimator._check_columns(table.header, reset=False)
-    variables = layout.observe(table, sample_weight)
+    layout = estimator._layout_for(X, estimator._training)
+    check = partial(estimator._check_columns, reset=False)
+    variables = layout.read(X, sample_weight, check_header=check).variables
     if len(variables) != len(estimator.distributions_):
         raise ValueError(
             f"X holds {len(variables)} variables, but {len(estimator.distributions_)} were fitted."
         )
-    pairs = zip(variables, estimator._training.zero_bounds, strict=True)
-    return [rows.widened(resolution, bound) for rows, bound in pairs]
-
-
-def layout_of(estimator: DurationEstimator) -> Layout:
-    return estimator._layout()
+    return variables, layout
 
 
 def training_of(estimator: DurationEstimator) -> Training:
@@ -232,10 +278,14 @@ def training_of(estimator: DurationEstimator) -> Training:
     return estimator._training
 
 
-def criteria(n_parameters: float, log_likelihood: float, total_weight: float) -> dict[str, float]:
+def criteria(
+    n_parameters: float, log_likelihood: float, total_weight: float, n_rows: int
+) -> dict[str, float]:
+    """Weights that are shares would remove the penalty, so they are scaled to counts first."""
+    factor = count_factor(total_weight, n_rows)
     return {
-        "aic": 2 * n_parameters - 2 * log_likelihood,
-        "bic": float(np.log(total_weight)) * n_parameters - 2 * log_likelihood,
+        "aic": 2 * n_parameters - 2 * factor * log_likelihood,
+        "bic": float(np.log(factor * total_weight)) * n_parameters - 2 * factor * log_likelihood,
     }
 
 
@@ -244,8 +294,6 @@ def one_or_each(values: list[Any]) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def _marks_events(y: Any) -> bool:
-    try:
-        return is_binary(Table.read(y, None, "y").columns[0])
-    except (TypeError, ValueError):
-        return False
+def _are_labels(y: Any) -> bool:
+    values = np.asarray(y)
+    return values.dtype.kind not in "iuf" or looks_like_events(values)

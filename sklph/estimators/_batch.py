@@ -51,9 +51,10 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
         ----------
         X : array-like of shape (n_samples,) or (n_samples, n_columns)
             Durations, with the columns that `censoring` and `truncation` ask for. NumPy, pandas,
-            polars and Dask input all work, with numbers or timedeltas.
+            polars and Dask input all work, with numbers or timedeltas. So do scikit-survival's
+            arrays, ``scipy.stats.CensoredData`` and pandas' intervals, whatever `censoring` is.
         y : None
-            Ignored.
+            Ignored, with a warning.
         sample_weight : array-like of shape (n_samples,), default=None
             Frequencies: a weight of 3 is the same as three rows.
 
@@ -91,8 +92,9 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
 
         Parameters
         ----------
-        density : frozen continuous distribution, or callable
-            A function gives the density at positive times, and must integrate to 1.
+        density : distribution, fitted estimator or callable
+            Any continuous SciPy distribution, a ``gaussian_kde``, or one of sklph's. A function
+            gives the density at positive times, and must integrate to 1.
 
         Returns
         -------
@@ -116,12 +118,13 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
                 "censoring, truncation, resolution and time_unit cannot change between calls of "
                 "partial_fit. Call fit to start again."
             )
-        data = digest(layout, X, sample_weight, automatic=self._is_automatic)
+        in_unit = self._layout_for(X, before)
+        data = digest(in_unit, X, sample_weight, automatic=self._is_automatic)
+        unit = in_unit.time_unit if data.has_unit else None
         summaries, tallies = data.summaries, data.tallies
         with self._all_or_nothing():
             if before is None:
                 self._forget()
-                self._warn_of_misreads(data.binary, y, summaries[0].zero_weight > 0)
             self._check_columns(data.header, reset=before is None)
             if before is not None:
                 summaries = list(map(Summary.merged, zip(before.summaries, summaries, strict=True)))
@@ -131,9 +134,13 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
                 layout,
                 tuple(summaries),
                 tuple(tallies),
+                before.unit if before else unit,
                 before.last_search if before else (0, 0),
             )
             self._fit(training, earlier, resume=before is not None)
+            self._warn_of_y(y)
+            if before is None:
+                self._warn_of_misreads(data.flags, summaries[0].zero_weight > 0)
             self._warn_of_reading(before.summaries if before else ())
             warn_of_doubts(self)
 

@@ -17,7 +17,8 @@ _PARTS = {
             If given, an exact x stands for the interval x ± resolution / 2, cut at 0. Otherwise
             an exact 0 counts as left-censored at half the smallest positive training duration.
         time_unit : {"ns", "us", "ms", "s", "min", "h", "D", "W"}, default="s"
-            The unit that timedeltas are converted to.
+            The unit that timedeltas are converted to. Straight after `Durations`, its output is
+            converted too; left at "s", this then takes the unit of that step.
         """,
     "fit_parameters": """
         smoothing : float, default=0
@@ -31,7 +32,7 @@ _PARTS = {
         n_init : int or "auto", default="auto"
             The number of starting points to race. "auto" chooses it, and then also searches the
             neighbourhood of the winner for better optima.
-        init : PhaseType, default=None
+        init : PhaseType or fitted estimator, default=None
             A starting point. It is the only one, unless `n_init` asks for more or it has fewer
             phases than the fit.
         accelerate : bool, default=True

@@ -15,6 +15,7 @@ from .._fitting.general import GeneralFamily
 from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
 from .._typing import Array, Seed
 from ..distributions import ErlangMixture, PhaseType
+from ..distributions._erlang_mixture import branch_logs
 from ._base import one_or_each, rows_to_score
 from ._docstrings import with_shared_docs
 from ._family import FamilyEstimator
@@ -74,6 +75,11 @@ class _MixtureEstimator(FamilyEstimator):
     def predict_proba(self, X: ArrayLike) -> Array:
         """For each row, the probability that it came from each branch.
 
+        Parameters
+        ----------
+        X : array-like
+            Laid out as for `fit`.
+
         Returns
         -------
         ndarray of shape (n_samples, n_branches)
@@ -82,7 +88,13 @@ class _MixtureEstimator(FamilyEstimator):
         return np.hstack(self._memberships(X))
 
     def predict(self, X: ArrayLike) -> Array:
-        """The most probable branch of each row; with several variables, a column for each."""
+        """The most probable branch of each row; with several variables, a column for each.
+
+        Parameters
+        ----------
+        X : array-like
+            Laid out as for `fit`.
+        """
         return np.transpose(one_or_each([p.argmax(axis=1) for p in self._memberships(X)]))
 
     def _of_branches(self, name: str) -> Any:
@@ -92,10 +104,10 @@ class _MixtureEstimator(FamilyEstimator):
     def _memberships(self, X: ArrayLike) -> list[Array]:
         result = []
         for rows, mixture in zip(rows_to_score(self, X), self.distributions_, strict=True):
-            logs = mixture._branch_logs(rows.lower)
+            logs = branch_logs(mixture, rows.lower)
             if rows.upper is not None:
                 inexact = rows.lower < rows.upper
-                logs[:, inexact] = mixture._branch_logs(rows.lower[inexact], rows.upper[inexact])
+                logs[:, inexact] = branch_logs(mixture, rows.lower[inexact], rows.upper[inexact])
             result.append(softmax(logs.T, axis=1))
         return result
 

@@ -18,6 +18,7 @@ from .._fitting.fit import Fit, Settings, fit
 from .._fitting.resampling import FamilyRefit
 from .._typing import Seed
 from ..distributions import PhaseType
+from ..distributions._algebra import as_phase_type
 from ..exceptions import UndeterminedMeanWarning
 from ._base import one_or_each
 from ._batch import BatchEstimator
@@ -107,8 +108,7 @@ class FamilyEstimator(BatchEstimator):
     def _settings(self) -> Settings:
         check_option(self.accelerate, "accelerate", (True, False))
         check_option(self.warm_start, "warm_start", (True, False))
-        if not (self.init is None or isinstance(self.init, PhaseType)):
-            raise ValueError(f"init must be None or an sklph distribution; got {self.init!r}.")
+        self._start()
         automatic = isinstance(self.n_init, str) and self.n_init == "auto"
         return Settings(
             check_number(self.tol, "tol", allow_zero=True),
@@ -117,6 +117,12 @@ class FamilyEstimator(BatchEstimator):
             bool(self.accelerate),
             check_number(self.smoothing, "smoothing", allow_zero=True),
         )
+
+    def _start(self) -> PhaseType | None:
+        try:
+            return None if self.init is None else as_phase_type(self.init, "init")
+        except TypeError as error:
+            raise ValueError(str(error)) from None
 
     def _starts_from(self, fitted: list[PhaseType], count: int) -> list[PhaseType | None]:
         """The fitted distributions, as far as the family still holds them."""
@@ -131,9 +137,10 @@ class FamilyEstimator(BatchEstimator):
         starts = self._starts_from(earlier, len(summaries)) if self.warm_start else [None]
         warm = None not in starts
         if not warm:
-            if self.init is not None and (reason := _misfit(family, self.init)):
+            start = self._start()
+            if start is not None and (reason := _misfit(family, start)):
                 raise ValueError(f"init does not suit this estimator: {reason}.")
-            starts = [self.init] * len(summaries)
+            starts = [start] * len(summaries)
         # A start of full size is followed alone. A smaller one joins the search.
         full_size = starts[0] is not None and starts[0].n_phases == family.n_phases
         if full_size and (warm or settings.n_init is None):

@@ -1,6 +1,7 @@
 """The estimator for streams."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,7 @@ from .._checks import (
     check_number,
     check_option,
 )
-from .._data.observations import Observations, is_binary
-from .._data.table import Table
+from .._data.observations import Observations
 from .._fitting.cf1 import CF1Family
 from .._fitting.general import GeneralFamily
 from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
@@ -120,7 +120,13 @@ class OnlinePhaseType(DurationEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Forget the stream so far, and take X as a new one. Arguments as for `partial_fit`."""
+        """Forget the stream so far, and take X as a new one.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `partial_fit`.
+        """
         with self._all_or_nothing():
             self._take(X, y, sample_weight, reset=True)
             self._publish()
@@ -136,7 +142,7 @@ class OnlinePhaseType(DurationEstimator):
         X : array-like of shape (n_samples,) or (n_samples, n_columns)
             Durations, with the columns that `censoring` and `truncation` ask for.
         y : None
-            Ignored.
+            Ignored, with a warning.
         sample_weight : array-like of shape (n_samples,), default=None
             Frequencies for the model. As evidence of a change, a row counts once at most.
 
@@ -208,21 +214,20 @@ class OnlinePhaseType(DurationEstimator):
         for name in () if reset else fixed:
             if fixed[name] != self._fixed[name]:
                 raise ValueError(f"{name} cannot change within a stream. Call fit to start again.")
-        table = Table.read(X, layout.time_unit)
+        layout = self._layout_for(X, None if reset else getattr(self, "_training", None))
+        header, variables, flags, has_unit = layout.read(X, sample_weight)
         if reset:
             self._forget()
-        self._check_columns(table.header, reset)
-        variables = layout.observe(table, sample_weight)
-
-        if reset:
-            binary = [is_binary(column) for column in table.columns]
-            self._warn_of_misreads(binary, y, not table.columns[0].all())
+            self._warn_of_misreads(flags, not variables[0].lower.all())
             seed = int(as_generator(self.random_state).integers(2**62))
             self._streams = [Stream(seed, next_stop=policy.warmup) for _ in variables]
             self._fixed, self._zeros_told = fixed, False
+            self._training = Training((), unit=layout.time_unit if has_unit else None)
+        self._check_columns(header, reset)
+        self._warn_of_y(y)
         self._streams = [stream.copy() for stream in self._streams]
-        self.prequential_scores_ = np.zeros(len(table))
-        buffer = np.empty((min(len(table), _SLICE), 4))
+        self.prequential_scores_ = np.zeros(len(variables[0]))
+        buffer = np.empty((min(len(variables[0]), _SLICE), 4))
         for stream, rows in zip(self._streams, variables, strict=True):
             for start in range(0, len(rows), _SLICE):
                 part = slice(start, start + _SLICE)
@@ -237,7 +242,8 @@ class OnlinePhaseType(DurationEstimator):
         policy = self._policy()
         self.distributions_ = [stream.distribution(policy) for stream in self._streams]
         self.n_parameters_ = sum(map(policy.family.n_parameters, self.distributions_))
-        self._training = Training(tuple(stream.smallest / 2 for stream in self._streams))
+        bounds = tuple(stream.smallest / 2 for stream in self._streams)
+        self._training = replace(getattr(self, "_training", Training(())), zero_bounds=bounds)
 
     def _started(self) -> list[Stream]:
         if not hasattr(self, "_streams"):

@@ -5,7 +5,7 @@ from inspect import signature
 from typing import Any
 
 from .._data.grid import Tally
-from .._data.observations import Layout
+from .._data.layout import Layout
 from .._data.summary import Summary
 
 
@@ -17,6 +17,7 @@ class Training:
     layout: Layout | None = None
     summaries: tuple[Summary, ...] = ()
     tallies: tuple[Tally, ...] = ()  # of an automatic fit, to find the grid
+    unit: str | None = None  # that the fit is in, if its data told its own
     last_search: tuple[float, float] = (0, 0)  # the total weight then, and the mean log-likelihood
 
 

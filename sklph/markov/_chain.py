@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from copy import copy
-from functools import cached_property
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import as_numbers, as_probabilities, check_integer, check_option, refuse_entries
+from .._checks import (
+    MAX_DENSE_PHASES,
+    as_numbers,
+    check_integer,
+    check_option,
+    refuse_entries,
+)
 from .._typing import Array
 from ..distributions import PhaseType
 from ..distributions._structure import reachable
-from . import _arcs
-from ._jets import Jet, Key
+from ._arcs import from_matrices, from_transitions
+from ._dynamics import Dynamics, assembled, label_of, steady_jet, transient_jet
+from ._jets import Key
 from ._measure import Measure
 from ._parametric import Parametric, check_params
 from ._reward import Reward
-from ._solvers.generator import Generator
 from ._solvers.linear import Options
-from ._solvers.steady import LongRun
-from ._solvers.transient import METHODS, evolve
+from ._solvers.transient import METHODS
 from ._states import is_state, labelled, locate, state_vector
 
-_MOST_PHASES = 10_000  # a PhaseType is dense
 
-
-class CTMC:
+class CTMC(Dynamics):
     """A continuous-time Markov chain with labelled states.
 
     Parameters
@@ -69,8 +70,8 @@ class CTMC:
         derivatives: Mapping[Any, Any] | None = None,
     ) -> None:
         values, matrices = check_params(params), _by_key(derivatives or {})
-        arcs, index = _arcs.from_matrices(generator, states, matrices, values)
-        self._assemble(arcs, _read_initial(initial, index), index, values)
+        arcs, index = from_matrices(generator, states, matrices, values)
+        super().__init__(arcs, _read_initial(initial, index), index, values)
 
     @classmethod
     def from_transitions(
@@ -91,18 +92,8 @@ class CTMC:
         states : sequence, default=None
             All states, in the order wanted. By default, in the order of their first mention.
         """
-        arcs, index = _arcs.from_transitions(transitions, states)
-        return cls._of(arcs, _read_initial(initial, index), index, check_params(params))
-
-    @cached_property
-    def states(self) -> pd.Index:
-        """The labels of the states."""
-        return self._labels() if callable(self._labels) else self._labels
-
-    @property
-    def n_states(self) -> int:
-        """The number of states."""
-        return len(self._arcs.starts) - 1
+        arcs, index = from_transitions(transitions, states)
+        return assembled(cls, arcs, _read_initial(initial, index), index, check_params(params))
 
     @property
     def n_arcs(self) -> int:
@@ -119,22 +110,6 @@ class CTMC:
         """The probability of starting in each state."""
         return pd.Series(self._start, self.states, name="probability", copy=True)
 
-    @property
-    def params(self) -> dict[str, float]:
-        """The parameters' values. `with_params` changes them."""
-        return dict(self._params)
-
-    def with_params(self, params: Mapping[Any, float]) -> CTMC:
-        """The same chain, with other values for some of its parameters."""
-        if self._arcs.rates.given:
-            raise ValueError(
-                "A chain given by derivative matrices is only known at one point. To move or "
-                "sample its parameters, write the rates as SymPy expressions."
-            )
-        values = check_params(params)
-        self._check_names(values)
-        return self._of(self._arcs, self._initial, self._labels, self._params | values)
-
     def steady_state(self, solver: str = "auto", max_iter: int = 10_000) -> pd.Series:
         """The long-run probability of each state, from the initial distribution.
 
@@ -147,11 +122,8 @@ class CTMC:
             After this many iterations without convergence, `ConvergenceError` is raised.
         """
         check_option(solver, "solver", ("auto", "gth", "iterative"))
-        chain = self
-        if (options := Options(solver, check_integer(max_iter, "max_iter"))) != self._options:
-            chain = copy(self)
-            chain._options, chain._long_run = options, None
-        return pd.Series(chain._steady([()])[()], self.states, name="probability")
+        options = Options(solver, check_integer(max_iter, "max_iter"))
+        return pd.Series(steady_jet(self, [()], options)[()], self.states, name="probability")
 
     def transient(self, times: ArrayLike, method: str = "auto") -> Any:
         """The probability of each state: a row for each time, or a Series for one time.
@@ -167,7 +139,13 @@ class CTMC:
         return self._over_time(times, False, method)
 
     def cumulative(self, times: ArrayLike, method: str = "auto") -> Any:
-        """The expected time spent in each state up to each time. Arguments as for `transient`."""
+        """The expected time spent in each state up to each time.
+
+        Parameters
+        ----------
+        times, method
+            As for `transient`.
+        """
         return self._over_time(times, True, method)
 
     def time_to(self, states: Any) -> PhaseType:
@@ -188,21 +166,21 @@ class CTMC:
             labels = states if several and not is_state(self.states, states) else [states]
             target[locate(self.states, labels, "time_to")] = True
         if self._start[target].any():
-            culprit = self._label(np.argmax(target & (self._start > 0)))
+            culprit = label_of(self, np.argmax(target & (self._start > 0)))
             raise ValueError(f"The chain may start in {culprit!r}, which is a state to be reached.")
 
         rates = self._generator.incoming.T.multiply(~target[:, None]).tocsr()
         before = reachable(rates, self._start > 0) & ~target
         if (stuck := before & ~reachable(rates.T, target)).any():
             raise ValueError(
-                f"The time may be infinite: from {self._label(np.argmax(stuck))!r}, none of those "
-                "states can be reached."
+                f"The time may be infinite: from {label_of(self, np.argmax(stuck))!r}, none of "
+                "those states can be reached."
             )
         phases = np.flatnonzero(before)
-        if len(phases) > _MOST_PHASES:
+        if len(phases) > MAX_DENSE_PHASES:
             raise ValueError(
-                f"That would take {len(phases):,} phases, but the most is {_MOST_PHASES:,}. Make "
-                "the states absorbing, and use transient."
+                f"That would take {len(phases):,} phases, but the most is {MAX_DENSE_PHASES:,}. "
+                "Make the states absorbing, and use transient."
             )
         matrix, exits = self._generator.among(phases).matrix(), self._generator.rates_into(target)
         return PhaseType(self._start[phases], matrix, exits[phases])
@@ -224,59 +202,10 @@ class CTMC:
     def __repr__(self) -> str:
         return f"<CTMC with {self.n_states:,} states and {self.n_arcs:,} arcs>"
 
-    @classmethod
-    def _of(cls, *parts: Any) -> CTMC:
-        chain = cls.__new__(cls)
-        chain._assemble(*parts)
-        return chain
-
-    def _assemble(
-        self,
-        arcs: _arcs.Arcs,
-        initial: Parametric,
-        labels: pd.Index | Callable[[], pd.Index],
-        params: dict[str, float],
-    ) -> None:
-        self._arcs, self._initial, self._labels, self._params = arcs, initial, labels, params
-        rates = arcs.rates.at(params)
-        _arcs.check_rates(arcs, rates, lambda: self.states)
-        self._generator = Generator.of(arcs.matrix(rates))
-        self._start = as_probabilities(initial.at(params), "initial")
-        self._options = Options()
-        self._long_run: LongRun | None = None
-
-    def _label(self, position: Any) -> Any:
-        return self.states[[position]].tolist()[0]
-
-    def _check_names(self, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in self._params:
-                raise ValueError(f"{name!r} is not among the parameters {list(self._params)}.")
-
-    def _jets(self, keys: list[Key]) -> tuple[Jet, Jet]:
-        """The generator and the initial vector."""
-        rates = self._arcs.rates.jet(self._params, keys[1:])
-        generators = {key: Generator.of(self._arcs.matrix(values)) for key, values in rates.items()}
-        initial = self._initial.jet(self._params, keys[1:])
-        for key, values in initial.items():
-            if abs(values.sum()) > 1e-9 * np.abs(values).sum():
-                raise ValueError(f"initial must sum to 1 whatever the value of {key[0]!r}.")
-        return {(): self._generator} | generators, {(): self._start} | initial
-
-    def _steady(self, keys: list[Key]) -> Jet:
-        generators, initial = self._jets(keys)
-        entered = np.any([values != 0 for values in initial.values()], axis=0)
-        if self._long_run is None or not self._long_run.used[entered].all():
-            self._long_run = LongRun(self._generator, entered, self._options)
-        return self._long_run.distribution(generators, initial, keys)
-
-    def _evolve(self, keys: list[Key], times: Array, integrate: bool, method: str = "auto") -> Jet:
-        return evolve(*self._jets(keys), keys, np.atleast_1d(times), integrate, method)
-
     def _over_time(self, times: ArrayLike, integrate: bool, method: str) -> Any:
         check_option(method, "method", METHODS)
         checked = check_times(times, "times")
-        rows = self._evolve([()], checked, integrate, method)[()]
+        rows = transient_jet(self, [()], checked, integrate, method)[()]
         if checked.ndim == 0:
             return pd.Series(rows[0], self.states, name=float(checked))
         return pd.DataFrame(rows, pd.Index(checked, name="time"), self.states)

@@ -5,20 +5,18 @@ from __future__ import annotations
 import operator
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_option, warn
 from .._typing import Array, Seed
+from ._dynamics import Dynamics, arcs_of, check_names, label_of, steady_jet, transient_jet
 from ._jets import Jet, Key, add, keys_up_to, product
 from ._reward import Reward, arc_rewards
 from ._states import state_vector
 from ._uncertainty import Propagated, Sampled, read_covariance, read_draws
-
-if TYPE_CHECKING:
-    from ._chain import CTMC
 
 
 class Measure:
@@ -26,6 +24,12 @@ class Measure:
 
     It is one number, unless it is over several times or over all states. Each result then gains
     a leading axis with those labels.
+
+    Parameters
+    ----------
+    chain : CTMC
+    reward, kind, t
+        As for `CTMC.measure`.
 
     Examples
     --------
@@ -42,7 +46,7 @@ class Measure:
     0.90225
     """
 
-    def __init__(self, chain: CTMC, reward: Reward | None, kind: str, t: Array | None) -> None:
+    def __init__(self, chain: Dynamics, reward: Reward | None, kind: str, t: Array | None) -> None:
         check_option(kind, "kind", ("steady", "average", "instant", "cumulative"))
         if (t is None) != (kind in ("steady", "average")):
             need = "needs a time t" if t is None else "is a long-run measure, and takes no t"
@@ -62,7 +66,7 @@ class Measure:
         earned = {} if reward.states is None else reward.states
         self._state_rewards = state_vector(chain.states, earned, "State rewards")
         if reward.transitions is not None:
-            parts = arc_rewards(reward.transitions, chain._arcs, chain.states)
+            parts = arc_rewards(reward.transitions, arcs_of(chain), chain.states)
             if kind in ("average", "cumulative"):
                 self._arc_rewards = parts
             elif reward.states is None:
@@ -137,14 +141,14 @@ class Measure:
         Parameters
         ----------
         params : dict or DataFrame
-            A frozen SciPy distribution for each independent parameter; or draws, such as those of
+            Any distribution for each independent parameter; or draws, such as those of
             a posterior, with a column for each parameter.
         n_samples : int, default=1000
             How many draws to take from distributions. All rows of a DataFrame are used.
         random_state : int, RandomState or Generator, default=None
         """
         draws = read_draws(params, n_samples, random_state)
-        self._chain._check_names(draws.columns)
+        check_names(self._chain, draws.columns)
         rows = []
         for label, draw in zip(draws.index, draws.to_dict("records"), strict=True):
             try:
@@ -169,19 +173,19 @@ class Measure:
         pairs = [jet[min(a, b), max(a, b)] for a in names for b in names]
         return jet[()], gradients.T, np.reshape(pairs, (count, count, size)).T
 
-    def _jet(self, chain: CTMC, keys: list[Key]) -> Jet:
+    def _jet(self, chain: Dynamics, keys: list[Key]) -> Jet:
         if self._t is None:
-            rows = {key: row[None] for key, row in chain._steady(keys).items()}
+            rows = {key: row[None] for key, row in steady_jet(chain, keys).items()}
         else:
-            rows = chain._evolve(keys, self._t, self._kind == "cumulative")
+            rows = transient_jet(chain, keys, self._t, self._kind == "cumulative")
         if self._state_rewards is None:
             return {key: row[0] for key, row in rows.items()}
         return product(rows, self._rewards(chain, keys), keys)
 
-    def _rewards(self, chain: CTMC, keys: list[Key]) -> Jet:
+    def _rewards(self, chain: Dynamics, keys: list[Key]) -> Jet:
         """The reward per unit of time in each state, with that of the jumps out of it."""
         assert self._state_rewards is not None
-        jet, arcs = self._state_rewards.jet(chain.params, keys), chain._arcs
+        jet, arcs = self._state_rewards.jet(chain.params, keys), arcs_of(chain)
         for part in self._arc_rewards:
             flows = product(
                 arcs.rates.jet(chain.params, keys), part.jet(chain.params, keys), keys, operator.mul
@@ -190,5 +194,5 @@ class Measure:
             jet = add(jet, by_state)
         if not np.isfinite(jet[()]).all():
             state = np.argmin(np.isfinite(jet[()]))
-            raise ValueError(f"The reward in {chain._label(state)!r} is {jet[()][state]}.")
+            raise ValueError(f"The reward in {label_of(chain, state)!r} is {jet[()][state]}.")
         return jet

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._checks import as_generator, as_numbers, check_fraction, check_integer, check_option
-from .._data.observations import Layout
-from .._data.table import Table
+from .._data.laws import as_sampler
+from .._data.layout import Layout
 from .._typing import Array, Seed
-
-if TYPE_CHECKING:
-    from ._chain import CTMC
+from ._dynamics import Dynamics, check_names
 
 
 class Estimate(NamedTuple):
@@ -58,17 +56,23 @@ def from_range(
 def from_durations(durations: ArrayLike, time_unit: str = "s") -> Estimate:
     """The mean of observed durations, and the variance of that mean.
 
+    Parameters
+    ----------
+    durations : array-like
+        Exact durations, as numbers or timedeltas.
+    time_unit : str, default="s"
+        The unit that timedeltas are converted to.
+
     Examples
     --------
     >>> from sklph.markov import from_durations
     >>> from_durations([1, 3])
     Estimate(mean=2.0, variance=1.0)
     """
-    layout = Layout.checked(None, None, None, time_unit)
-    rows, *others = layout.observe(Table.read(durations, time_unit, "durations"))
-    if others or len(rows) < 2:
+    rows = Layout.checked(None, None, None, time_unit).read_one(durations, "durations")
+    if len(rows) < 2:
         raise ValueError("durations must be one column of at least two rows.")
-    values = rows[:].lower
+    values = rows.lower
     return Estimate(float(values.mean()), float(values.var(ddof=1) / len(values)))
 
 
@@ -120,18 +124,28 @@ class Sampled:
         return self.values.var()
 
     def cdf(self, x: ArrayLike) -> Any:
-        """The probability that the measure is at most `x`."""
+        """The probability that the measure is at most a value.
+
+        Parameters
+        ----------
+        x : float or array-like
+        """
         if self.values.ndim == 1:
             return np.searchsorted(np.sort(self.values), x, side="right") / len(self.values)
         return (self.values <= x).mean()
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The range that holds this share of the draws, with equal tails."""
+        """The range that holds a share of the draws, with equal tails.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+        """
         tail = (1 - check_fraction(confidence, "confidence")) / 2
         return self.values.quantile(tail), self.values.quantile(1 - tail)
 
 
-def read_covariance(uncertainty: Any, chain: CTMC) -> tuple[list[str], Array]:
+def read_covariance(uncertainty: Any, chain: Dynamics) -> tuple[list[str], Array]:
     if isinstance(uncertainty, pd.DataFrame):
         if set(uncertainty.index) != set(uncertainty.columns) or uncertainty.index.has_duplicates:
             raise ValueError("The covariance needs each parameter once as a row and as a column.")
@@ -152,7 +166,7 @@ def read_covariance(uncertainty: Any, chain: CTMC) -> tuple[list[str], Array]:
         matrix = np.diag(as_numbers(variances, "The variances", ndim=1))
     else:
         raise TypeError("Give the variances as a dictionary, or the covariance as a DataFrame.")
-    chain._check_names(names)
+    check_names(chain, names)
 
     def refuse(faulty: Array, rule: str) -> None:
         for i, j in np.argwhere(faulty):
@@ -181,12 +195,8 @@ def read_covariance(uncertainty: Any, chain: CTMC) -> tuple[list[str], Array]:
 def read_draws(params: Any, n_samples: int, random_state: Seed) -> pd.DataFrame:
     if not isinstance(params, pd.DataFrame):
         count, rng = check_integer(n_samples, "n_samples"), as_generator(random_state)
-        for name, law in params.items():
-            if not hasattr(law, "rvs"):
-                raise TypeError(f"{name!r} needs a frozen SciPy distribution; got {law!r}.")
-        params = pd.DataFrame(
-            {n: law.rvs(size=count, random_state=rng) for n, law in params.items()}
-        )
+        laws = {name: as_sampler(law, f"The law of {name!r}") for name, law in params.items()}
+        params = pd.DataFrame({n: law.rvs(size=count, random_state=rng) for n, law in laws.items()})
     if params.empty:
         raise ValueError("There are no draws of any parameter.")
     return params.rename(columns=str)

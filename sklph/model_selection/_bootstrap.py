@@ -12,17 +12,18 @@ from scipy.special import ndtr, stdtrit
 
 from .._checks import as_generator, as_numbers, check_fraction, check_integer, warn
 from .._data.observations import warn_of_shares
-from .._data.table import Table
 from .._data.wrappers import final_step, layers
 from .._fitting.fit import Fit
 from .._fitting.resampling import BestRefit, FamilyRefit, Refit, Resampler
 from .._typing import Array, Seed
 from ..distributions import PhaseType
-from ..estimators._base import criteria, layout_of
+from ..estimators._base import criteria, rows_as_given
 from ..estimators._batch import refit_of
 from ..estimators._family import family_of
 from ._refitting import fitted_clone, for_each_seed, spawn_seeds
 from ._sizes import PhaseTypeIC
+
+_FEWEST_EVENTS = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,13 +153,18 @@ def bootstrap(
     inner = final_step(model)[0]
     summary, refit = refit_of(inner)
     warn_of_shares(summary.total_weight, summary.n_weighted)
-    rows, layout = None, layout_of(inner)
-    if layout.truncation is not None:
-        table = Table.read(final_step(model, X)[1], layout.time_unit)
-        rows = layout.observe(table, sample_weight)[0][:]
+    rows = None
+    if inner.truncation is not None:
+        rows = rows_as_given(*final_step(model, X), sample_weight)[0][0][:]
     resampler = Resampler(summary, rows, _choosing_again(model, refit))
     distributions = for_each_seed(resampler, spawn_seeds(rng, count), n_jobs)
-    return Bootstrap(model, inner.distribution_, distributions, summary.as_counts().n_events)
+    n_events = summary.as_counts().n_events
+    if n_events < _FEWEST_EVENTS:
+        warn(
+            f"X has only {n_events:.3g} observed event(s). Resampling so few cannot show how "
+            "unsure the fit is, so the intervals may be far too narrow."
+        )
+    return Bootstrap(model, inner.distribution_, distributions, n_events)
 
 
 def _choosing_again(model: Any, refit: Refit) -> Refit:
@@ -175,7 +181,7 @@ def _choosing_again(model: Any, refit: Refit) -> Refit:
 
 
 def _criterion(name: str, fit: Fit, n_rows: float) -> float:
-    return criteria(fit.n_parameters, fit.log_likelihood, n_rows)[name]
+    return criteria(fit.n_parameters, fit.log_likelihood, n_rows, 0)[name]
 
 
 def _aligned(result: Any, first: Any, number: int) -> Array:

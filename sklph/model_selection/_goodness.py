@@ -11,17 +11,17 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._checks import as_generator, check_integer
-from .._data.grid import Tally, find_step
-from .._data.observations import Layout, Observations
+from .._data.grid import Tally, grid_of, in_whole_cells
+from .._data.layout import Layout
+from .._data.observations import Observations
 from .._data.summary import Summary
-from .._data.table import Table
 from .._data.wrappers import final_step, layers
 from .._fitting.problem import Problem, Uninformative
 from .._fitting.residuals import misfit
 from .._fitting.simulation import Watch
 from .._typing import Array, Seed
 from ..distributions import PhaseType
-from ..estimators._base import layout_of
+from ..estimators._base import rows_as_given
 from ._refitting import fitted_clone, for_each_seed, spawn_seeds
 
 _ENOUGH = 20  # samples that fit worse than the data: the p-value is then known to about 20%
@@ -98,12 +98,14 @@ def goodness_of_fit(
     most, rng = check_integer(n_resamples, "n_resamples"), as_generator(random_state)
     model = fitted_clone(estimator, X, sample_weight, rng)
     inner, X = final_step(model, X)
-    layout = layout_of(inner)
-    rows = _counted(layout.observe(Table.read(X, layout.time_unit), sample_weight)[0][:])
+    (rows,), layout = rows_as_given(inner, X, sample_weight)
+    rows = _counted(rows[:])
     # What is left to fit again is the outermost search, unless it begins with transformers.
     nested = [layer for layer, _ in layers(model)]
     last_pipeline = max((i for i, m in enumerate(nested) if isinstance(m, Pipeline)), default=-1)
-    trial = _Trial(nested[last_pipeline + 1], layout, _watch(rows, layout), inner.distribution_)
+    trial = _Trial(
+        _reading_ends(nested[last_pipeline + 1], layout), _watch(rows, layout), inner.distribution_
+    )
 
     statistic, null, seeds = trial.statistic(rows, inner.distribution_), [], spawn_seeds(rng, most)
     for first in range(0, most, _BATCH):
@@ -119,7 +121,6 @@ def goodness_of_fit(
 @dataclass(frozen=True)
 class _Trial:
     estimator: Any
-    layout: Layout
     watch: Watch
     distribution: PhaseType
 
@@ -128,13 +129,23 @@ class _Trial:
         rng = np.random.default_rng(seed)
         while True:
             rows = self.watch.sample(self.distribution, rng)
+            columns = [rows.lower, rows.uppers, *([] if rows.entry is None else [rows.entry])]
             with suppress(Uninformative), warnings.catch_warnings(action="ignore"):
-                model = clone(self.estimator).fit(self.layout.columns_of(rows))
+                model = clone(self.estimator).fit(np.column_stack(columns))
                 return self.statistic(rows, final_step(model)[0].distribution_)
 
     def statistic(self, rows: Observations, fit: PhaseType) -> float:
-        problem = Problem(Summary.of(rows, self.watch.step))
+        grid = self.watch.grid
+        summary = Summary.of(rows, grid and grid.step)
+        problem = Problem(summary if grid is None else in_whole_cells(summary, grid))
         return problem.summary.total_weight * misfit(problem.terms(), (fit / problem.scale).sf)
+
+
+def _reading_ends(estimator: Any, layout: Layout) -> Any:
+    """The estimator for rows that come as lower and upper ends, in the unit of its fit."""
+    wanted = {"censoring": "interval", "resolution": layout.resolution}
+    names = {name: name.rpartition("__")[2] for name in estimator.get_params()}
+    return clone(estimator).set_params(**{k: wanted[v] for k, v in names.items() if v in wanted})
 
 
 def _counted(rows: Observations) -> Observations:
@@ -155,9 +166,5 @@ def _counted(rows: Observations) -> Observations:
 
 def _watch(rows: Observations, layout: Layout) -> Watch:
     """Rounding is no fault of the model, so a grid is allowed for even if the fit ignores it."""
-    tally = Tally.of(rows)
-    step = layout.resolution or find_step(tally)
-    if step is None or len(tally.values) == 0:
-        return Watch(rows, step)
-    commonest = tally.values[np.argmax(tally.weights)]
-    return Watch(rows, step, step * (round(2 * commonest / step) % 2) / 2)
+    grid = grid_of(Tally.of(rows), layout.resolution)
+    return Watch(rows, grid)

@@ -1,25 +1,53 @@
 """AIC and BIC, for scikit-learn's searches."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._data.wrappers import final_step
 from .._typing import Array
 
+Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
+
+def _taking_weights(scorer: Scorer) -> Scorer:
+    """Tell scikit-learn that the function takes weights. It does not look at the signature when
+    routing is on, or among several scorers.
+    """
+    request = MetadataRequest(owner=scorer.__name__)
+    request.score.add_request(param="sample_weight", alias=True)
+    vars(scorer).update(get_metadata_routing=lambda: request, _accept_sample_weight=lambda: True)
+    return scorer
+
+
+@_taking_weights
 def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-    """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better."""
+    """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X, y, sample_weight
+        As for its `fit`. With metadata routing, the weights are requested.
+    """
     estimator, X = final_step(estimator, X)
     return -estimator.aic(X, sample_weight=sample_weight)
 
 
+@_taking_weights
 def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     """Minus the BIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
 
     Use it with `InSampleSplit`: held-out rows need no penalty.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X, y, sample_weight
+        As for its `fit`. With metadata routing, the weights are requested.
 
     Examples
     --------
@@ -41,10 +69,23 @@ class InSampleSplit(BaseCrossValidator):
     """One split that trains and scores on all rows, as AIC and BIC are meant to."""
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
-        """Yield all rows as both the training and the test set."""
+        """Yield all rows as both the training and the test set.
+
+        Parameters
+        ----------
+        X : array-like
+        y, groups
+            Ignored.
+        """
         rows = np.arange(len(X))
         yield rows, rows
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Always 1."""
+        """Always 1.
+
+        Parameters
+        ----------
+        X, y, groups
+            Ignored.
+        """
         return 1

@@ -10,6 +10,7 @@ from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_n_phases, check_option
+from .._data.observations import warn_of_shares
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..estimators._base import criteria, training_of
@@ -64,7 +65,13 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
 
     @with_callbacks
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit every size. Takes what the estimator's `fit` takes."""
+        """Fit every size.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for the estimator's `fit`.
+        """
         sizes = self._sizes()
         context = self._init_callback_context(max_subtasks=len(sizes))
         context.call_on_fit_task_begin(estimator=self)
@@ -77,6 +84,8 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
                 break
         results = pd.DataFrame(map(_describe, models))
         best = models[results[self.criterion].argmin()]
+        summary = training_of(best).summaries[0]
+        warn_of_shares(summary.total_weight, summary.n_weighted)
         warn_of_doubts(best)
         self.results_, self.best_estimator_, self.best_n_phases_ = results, best, best.n_phases
         context.call_on_fit_task_end(estimator=self)
@@ -98,21 +107,45 @@ class PhaseTypeIC(CallbackSupportMixin, MetaEstimatorMixin, DensityMixin, BaseEs
         return self._best().feature_names_in_
 
     def score_samples(self, X: ArrayLike) -> Array:
-        """Each row's log-likelihood under the best estimator."""
+        """Each row's log-likelihood under the best estimator.
+
+        Parameters
+        ----------
+        X : array-like
+            Laid out as for `fit`.
+        """
         return self._best().score_samples(X)
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
-        """The mean log-likelihood under the best estimator."""
+        """The mean log-likelihood under the best estimator.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        """
         return self._best().score(X, y, sample_weight)
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Random durations from the best estimator."""
+        """Random durations from the best estimator.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+        """
         return self._best().sample(n_samples, random_state)
 
     def summary(
         self, X: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> pd.DataFrame:
-        """The best estimator's moments and quantiles, beside the data's."""
+        """The best estimator's moments and quantiles, beside the data's.
+
+        Parameters
+        ----------
+        X, sample_weight : array-like, default=None
+            As for `fit`. None is the training data.
+        """
         return self._best().summary(X, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
@@ -147,7 +180,9 @@ def _describe(model: FamilyEstimator) -> dict[str, Any]:
         "n_phases": model.n_phases,
         "log_likelihood": model.log_likelihood_,
         "n_parameters": model.n_parameters_,
-        **criteria(model.n_parameters_, model.log_likelihood_, summary.total_weight),
+        **criteria(
+            model.n_parameters_, model.log_likelihood_, summary.total_weight, summary.n_weighted
+        ),
         "converged": model.converged_,
         "distribution": getattr(model, "distribution_", model.distributions_),
     }

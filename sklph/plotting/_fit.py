@@ -173,6 +173,8 @@ class FitDisplay(Display):
             style = {"marker": "|", "linewidths": 0.8, "color": "0.25", "zorder": 3}
             ax.scatter(marks, data.sf(marks), label="censored", **style)
         self._curve(ax, "sf", np.append(1, levels))
+        if levels[-1] > 0.8:  # With rare events, the whole range would show a flat line.
+            ax.set_ylim(1 - 1.5 * (1 - levels[-1]), 1 + 0.05 * (1 - levels[-1]))
         ax.set(title="Survival", ylabel="probability of lasting longer")
 
     def _hazard(self, ax: Any) -> None:

@@ -14,6 +14,13 @@ class TransientDisplay(Display):
 
     Create it with `from_result` or `from_measure`. Pass `ax` to put several in one plot.
 
+    Parameters
+    ----------
+    values : Series
+        By time.
+    band : pair of Series, or None
+    label : str
+
     Attributes
     ----------
     ax_ : Axes
@@ -33,18 +40,41 @@ class TransientDisplay(Display):
         label: str | None = None,
         ax: Any = None,
     ) -> Self:
-        """Plot a function of the marking, or the throughput of a named transition."""
+        """Plot a function of the marking, or the throughput of a named transition.
+
+        Parameters
+        ----------
+        result : NetResult
+        measure : callable or str
+        confidence : float, default=0.95
+            That of the band, if the result was simulated.
+        label : str, default=None
+            None is the name of the solver.
+        ax : Axes, default=None
+        """
         values = result.throughput(measure) if isinstance(measure, str) else result.expect(measure)
         band = result.interval(measure, confidence) if result.method == "simulation" else None
         return cls(_over_time(values), band, label or result.method).plot(ax)
 
     @classmethod
     def from_measure(cls, measure: Measure, *, label: str = "measure", ax: Any = None) -> Self:
-        """Plot a chain's measure that was taken at several times."""
+        """Plot a chain's measure that was taken at several times.
+
+        Parameters
+        ----------
+        measure : Measure
+        label : str, default="measure"
+        ax : Axes, default=None
+        """
         return cls(_over_time(measure.value), None, label).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw the display."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, default=None
+        """
         ax, values = self._axes(ax), self.values.sort_index()
         style = "-" if self.band is None else ":"
         (line,) = ax.plot(values, style, label=as_text(self.label))
@@ -59,6 +89,10 @@ class TransientDisplay(Display):
 class SensitivityDisplay(Display):
     """A tornado chart: how far each parameter moves a measure. Create it with `from_measure`.
 
+    Parameters
+    ----------
+    elasticities : Series
+
     Attributes
     ----------
     ax_ : Axes
@@ -70,11 +104,23 @@ class SensitivityDisplay(Display):
 
     @classmethod
     def from_measure(cls, measure: Measure, *, max_parameters: int = 20, ax: Any = None) -> Self:
-        """Plot the largest elasticities of a chain's measure."""
+        """Plot the largest elasticities of a chain's measure.
+
+        Parameters
+        ----------
+        measure : Measure
+        max_parameters : int, default=20
+        ax : Axes, default=None
+        """
         return cls(measure.elasticities().elasticity.head(max_parameters)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw the display."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, default=None
+        """
         values = self.elasticities[::-1]
         ax, names = self._axes(ax, size=(6.4, 1.5 + 0.4 * len(values))), map(as_text, values.index)
         ax.barh(range(len(values)), values, color=FIT_COLOUR, label="parameter up 1%")

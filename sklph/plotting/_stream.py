@@ -19,6 +19,13 @@ class StreamDisplay(Display):
 
     Create it with `from_estimator`.
 
+    Parameters
+    ----------
+    durations : ndarray
+    segments : DataFrame
+    alarms : ndarray
+        The estimator's ``segments_`` and ``alarms_``.
+
     Attributes
     ----------
     ax_ : Axes
@@ -30,7 +37,15 @@ class StreamDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, *, ax: Any = None) -> Self:
-        """Plot an `OnlinePhaseType` over X, which is the stream or its most recent rows."""
+        """Plot an `OnlinePhaseType` over its stream.
+
+        Parameters
+        ----------
+        estimator : OnlinePhaseType, or a Pipeline that ends in one
+        X : array-like
+            The stream, or its most recent rows.
+        ax : Axes, default=None
+        """
         estimator, X = final_step(estimator, X)
         rows, *others = rows_to_score(estimator, X)
         if others or len(rows) > estimator.n_samples_seen_:
@@ -41,7 +56,12 @@ class StreamDisplay(Display):
         return cls(rows.lower, estimator.segments_, estimator.alarms_).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw the display."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, default=None
+        """
         ax, end = self._axes(ax, size=(8, 3.5)), self.segments.end.iloc[-1]
         first, stride = end - len(self.durations), 1 + len(self.durations) // _MOST_POINTS
         ax.plot(np.arange(first, end, stride), self.durations[::stride], ".", ms=2, c=DATA_COLOUR)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import seeds
 
-from sklph._data.grid import Tally, find_step
+from sklph._data.grid import Tally, find_grid
 from sklph._data.observations import Observations
 
 rng = np.random.default_rng(0)
@@ -12,7 +12,8 @@ counts = np.ceil(rng.gamma(2, 20, 400))
 
 
 def step_of(x):
-    return find_step(Tally.of(Observations(np.asarray(x))))
+    grid = find_grid(Tally.of(Observations(np.asarray(x))))
+    return grid and grid.step
 
 
 @pytest.mark.parametrize(
@@ -28,6 +29,7 @@ def step_of(x):
         (np.append(counts, [0.25] * 50), 1),  # a code for "under a day"
         (np.where(rng.random(400) < 0.8, np.ceil(counts / 5) * 5, counts), 1),  # heaped
         (rng.integers(1, 10**5, 30), 1),
+        (np.append(np.ceil(counts / 8), rng.gamma(2, 3, 8)), 1),  # a few rows off the grid
         ([1] * 90 + [2] * 10, 1),
     ],
 )
@@ -36,7 +38,14 @@ def test_grids_as_they_are_recorded(x, step):
 
 
 @pytest.mark.parametrize(
-    "x", [[5, 5, 5], [0, 5, 5], np.append(rng.random(40), [30] * 1000), rng.normal(100, 1, 500)]
+    "x",
+    [
+        [5, 5, 5],
+        [34, 48],
+        [0, 5, 5],
+        np.append(rng.random(40), [30] * 1000),
+        rng.normal(100, 1, 500),
+    ],
 )
 def test_ties_alone_make_no_grid(x):
     assert step_of(x) is None

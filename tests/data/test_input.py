@@ -100,7 +100,7 @@ def test_time_units():
         ({}, [1, "2"], None, "1 text value .*row 1"),
         ({}, pd.DataFrame({"at": pd.to_datetime(["2020"])}), None, "'at' .* datetime.*Durations"),
         ({}, [], None, "empty"),
-        ({}, 3.0, None, "0 dimensions"),
+        ({}, 3.0, None, "single value, 3.0.*in a list"),
         ({}, [0, 0], None, "zero in all of its 2 samples"),
         ({}, [1e-200, 1e200], None, "placeholder"),
         ({}, [1, 2], [1, -1], r"1 negative weight \(first: row 1"),

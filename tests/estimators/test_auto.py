@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -236,3 +237,53 @@ def test_bad_input_loses_nothing(parameters, X, message):
     with pytest.raises(ValueError, match=message):
         model.set_params(**parameters).fit(X)
     assert model.distribution_ is before
+
+
+@pytest.mark.parametrize("resolution", [None, 1])
+@pytest.mark.parametrize("cutoff", [12, np.random.default_rng(1).integers(1, 13, 5000)])
+def test_ties_between_events_and_censoring_follow_kaplan_meier(cutoff, resolution):
+    months = np.random.default_rng(0).geometric(0.15, 5000)
+    X = np.column_stack([np.minimum(months, cutoff), months <= cutoff])
+    model = auto(censoring="right", resolution=resolution).fit(X)
+    t = np.array([1, 6, 12, 15])
+    assert_allclose(model.distribution_.sf(t + 0.5), 0.85**t, atol=0.025)
+    assert model.distribution_.mean() == pytest.approx(1 / 0.15, rel=0.1)
+
+
+@pytest.mark.parametrize("first_at_risk", [0, 1])
+def test_entry_on_the_grid_may_mean_either_edge_of_its_cell(first_at_risk):
+    rng = np.random.default_rng(0)
+    entry = rng.integers(1, 6, 3000)
+    X = np.column_stack([entry + first_at_risk - 1 + rng.geometric(0.3, 3000), entry])
+    with warnings.catch_warnings(action="ignore", category=UndeterminedMeanWarning):
+        model = auto(truncation="left").fit(X)
+    assert model.n_phases_ < 5
+    assert model.distribution_.hazard(4) == pytest.approx(-np.log(0.7), rel=0.05)
+
+
+def test_a_grid_that_decimals_have_blurred_gives_the_same_fit():
+    months = np.random.default_rng(0).gamma(2, 3, 3000).round() + 1
+    blurred, exact = (auto().fit(x) for x in ((months / 12).round(2), months / 12))
+    assert blurred.n_phases_ == exact.n_phases_
+
+
+def test_rare_events_do_not_collapse_the_tail():
+    t = np.random.default_rng(1).exponential(1000, 10_000)
+    with pytest.warns(UndeterminedMeanWarning):
+        d = auto(censoring="right").fit(np.column_stack([np.minimum(t, 1), t < 1])).distribution_
+    assert d.sf(10) == pytest.approx(0.99, abs=0.02)
+    assert 100 < d.mean() < 10_000
+
+
+def test_a_slow_group_behind_a_timeout_warns():
+    rng = np.random.default_rng(0)
+    t = rng.exponential(np.where(rng.random(5000) < 0.01, 500, 1))
+    with pytest.warns(UndeterminedMeanWarning):
+        auto(censoring="right").fit(np.column_stack([np.minimum(t, 15), t < 15]))
+
+
+def test_a_detection_limit_warns_and_earns_no_phases():
+    x = np.random.default_rng(0).lognormal(size=1000)
+    with pytest.warns(UndeterminedMeanWarning, match="between 0 and 8"):
+        model = auto(censoring="interval").fit(np.column_stack([x * (x > 8), np.maximum(x, 8)]))
+    assert model.n_phases_ < 10

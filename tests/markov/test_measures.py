@@ -1,3 +1,5 @@
+import pickle
+
 import mpmath as mp
 import numpy as np
 import pandas as pd
@@ -262,3 +264,10 @@ def test_contradictory_correlations():
     m = CTMC([[0]], params=dict.fromkeys("xyz", 1)).measure()
     with pytest.raises(ValueError, match=r"\['x', 'y', 'z'\] contradict"):
         m.propagate(correlated(1.9 * np.eye(3) - 0.9, "xyz"))
+
+
+def test_a_chain_can_be_stored_after_it_has_given_derivatives():
+    measure = mm1k(0.5).measure(Reward(lambda jobs: jobs))
+    hessian = measure.hessian
+    assert_allclose(pickle.loads(pickle.dumps(measure)).hessian, hessian)
+    assert_allclose(pickle.loads(pickle.dumps(measure)).gradient, measure.gradient)

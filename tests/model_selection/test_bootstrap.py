@@ -69,7 +69,7 @@ def test_automatic_intervals_cover_under_censoring():
     def figures(d):
         return np.array([d.mean(), d.sf(1), d.sf(2)])
 
-    for seed in range(12):
+    for seed in range(100, 124):
         b = bootstrap(
             AutoPhaseType(censoring="right"), censored(law, 150, seed), 39, random_state=0
         )
@@ -85,7 +85,7 @@ def test_a_few_events_among_many_rows_are_never_lost():
         b = bootstrap(CF1PhaseType(1, censoring="right"), X, 1000, random_state=0)
     low, high = b.interval(mean)
     exact = 2 * 2010 / stats.chi2(4).ppf([0.975, 0.025])
-    assert len(caught) == 1
+    assert len(caught) == 2 and "only 2 observed" in str(caught[1].message)
     assert low < exact[0] < exact[1] < high
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -76,3 +77,39 @@ def test_the_data_sets_are_whole():
     loaders = (load_faithful, load_coal, load_danish, load_lung)
     assert [load().shape for load in loaders] == [(272, 1), (190, 1), (2167, 1), (228, 2)]
     assert load_lung().event.sum() == 165
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize("scoring", [bic_scorer, {"aic": aic_scorer, "bic": bic_scorer}])
+def test_scorers_get_the_weights_however_they_are_asked(routing, scoring):
+    values, counts = np.unique(
+        np.random.default_rng(0).gamma(8, size=3000).round(), return_counts=True
+    )
+    with config_context(enable_metadata_routing=routing):
+        model = CF1PhaseType(random_state=0)
+        model = model.set_fit_request(sample_weight=True) if routing else model
+        refit = "bic" if isinstance(scoring, dict) else True
+        search = GridSearchCV(
+            model, {"n_phases": [2, 8]}, scoring=scoring, refit=refit, cv=InSampleSplit()
+        )
+        search.fit(values, sample_weight=counts)
+    assert search.best_params_ == {"n_phases": 8}
+    assert search.best_score_ == pytest.approx(-search.best_estimator_.bic(values.repeat(counts)))
+
+
+def test_weights_that_sum_to_one_keep_the_penalty():
+    shares = np.full(3000, 1 / 3000)
+    with pytest.warns(UserWarning, match="cannot be counts"):
+        search = PhaseTypeIC(CF1PhaseType(random_state=0), range(1, 6)).fit(erlang_3, None, shares)
+    best = search.best_estimator_
+    assert search.best_n_phases_ == 3
+    assert search.results_.bic.min() == pytest.approx(best.bic(erlang_3))
+    with pytest.warns(UserWarning, match="cannot be counts"):
+        assert best.aic(erlang_3, shares) == pytest.approx(best.aic(erlang_3))
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_the_chosen_size_may_warn_of_its_mean():
+    search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), (2, 6, 10))
+    assert search.fit(load_lung()).best_n_phases_ == 2

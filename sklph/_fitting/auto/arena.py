@@ -6,7 +6,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from ..._kernels.fitting.sample import Sample
-from ..._typing import Array
 from ..climber import Climber
 from ..problem import Problem, Terms, bits_for
 
@@ -25,9 +24,8 @@ class Arena:
         self.problem, self.max_phases, self.count = problem, max_phases, problem.count
         self._terms = cache(terms or problem.terms)
 
-    def on(self, nodes: tuple[Array, Array]) -> "Arena":
-        """An arena whose rows are these weighted times, which are already as coarse as may be."""
-        terms = Terms(np.array(nodes), np.empty((2, 0)), np.empty((3, 0)))
+    def on(self, terms: Terms) -> "Arena":
+        """An arena with these rows, which are already as coarse as may be."""
         return Arena(self.problem, self.max_phases, lambda bits: terms)
 
     def climber(self, n_phases: int) -> Climber:

@@ -22,6 +22,7 @@ from .candidates import (
     try_mixtures,
 )
 from .headroom import is_clear_gain, roomier
+from .target import to_climb, to_judge
 
 # Weights are exp(merit / this). Akaike's, with 1, trust the winner more than held-out rows do.
 _TEMPERATURE = 3
@@ -76,7 +77,7 @@ def choose(
     is_held_back = laws[0].is_sharpest or (bool(larger) and is_clear_gain(gain, data.count))
     nodes = _blend(tried + larger if is_held_back else tried, prior, judge)
 
-    final, losses = _fit_to_blend(tried, nodes, arena, judge)
+    final, losses = _fit_to_blend(tried, nodes, data, arena, judge)
     sizes = [candidate.distribution.n_phases for candidate in final]
     near = np.flatnonzero(losses <= nearly_equal(data.count))
     winner = int(min(near, key=lambda i: (sizes[i], losses[i])))
@@ -106,11 +107,11 @@ def _blend(candidates: list[Candidate], prior: Prior, judge: Judge) -> tuple[Arr
 
 
 def _fit_to_blend(
-    tried: list[Candidate], nodes: tuple[Array, Array], arena: Arena, judge: Judge
+    tried: list[Candidate], nodes: tuple[Array, Array], data: Problem, arena: Arena, judge: Judge
 ) -> tuple[list[Candidate], Array]:
     """Each candidate after a climb on the blend, and what it loses there beside the best."""
-    target = arena.on(nodes)
-    sample, best = Sample(nodes), max(candidate.merit for candidate in tried)
+    target = arena.on(to_climb(nodes, data))
+    sample, best = Sample(*to_judge(nodes, data)), max(candidate.merit for candidate in tried)
     floor = best - nearly_equal(arena.count)
     final, values = list(tried), np.full(len(tried), np.nan)
     for i, candidate in enumerate(tried):

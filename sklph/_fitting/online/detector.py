@@ -15,6 +15,7 @@ from scipy.special import gammainc
 from ..._kernels.streams.roberts import N_CELLS, N_FIXED, N_GROUPS, scan
 from ..._typing import Array
 from ...distributions import PhaseType
+from ...distributions._phase_type import backend_of
 
 # The cells are narrow in the tails, where the alternatives differ most from the model.
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, N_CELLS + 1)) ** 2
@@ -48,7 +49,7 @@ class Detector:
         """A test against the model, whose segment has had these rows. Evidence carries over."""
         # Any edges give a valid test, so rough quantiles will do.
         grid = model.mean() * _GRID
-        levels = np.maximum.accumulate(-np.expm1(model._log_survival(grid, deep=False)))
+        levels = np.maximum.accumulate(-np.expm1(backend_of(model).log_survival(grid, deep=False)))
         detector = cls(np.interp(_LEVELS[1:-1], levels, grid), retained)
         detector.first_alarm(rows, 0, np.inf)
         detector.evidence = (

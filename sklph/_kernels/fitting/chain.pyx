@@ -51,7 +51,7 @@ cdef class Chain:
             matrix[self.sources[i] * n + self.targets[i]] = self.value.arcs[i]
         copy(n, self.value.exits, matrix + n * n)
         self.band = Band(n, n, n, matrix)
-        eliminate(&self.band, matrix + n * n, 0, n)
+        eliminate(&self.band, matrix + n * n)
         copy(n, self.value.alpha, self.occupancy)
         solve_left(&self.band, self.occupancy)
         return 0

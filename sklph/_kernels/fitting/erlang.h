@@ -19,11 +19,11 @@ LOOP void expect_exact_loop(const Branches *b, ptrdiff_t n, const double *times,
 {
     for (ptrdiff_t first = 0; first < n; first += CHUNK) {
         const int count = n - first < CHUNK ? n - first : CHUNK;
-        const double *restrict t = times + first, *restrict log_t = logs + first;
+        const double *NO_ALIAS t = times + first, *NO_ALIAS log_t = logs + first;
         double peak[CHUNK], sum[CHUNK], timed[CHUNK];
         for (int k = 0; k < count; k++) peak[k] = -DBL_MAX, sum[k] = 0;
         for (int j = 0; j < b->size; j++) {
-            double *restrict term = b->work + j * CHUNK;
+            double *NO_ALIAS term = b->work + j * CHUNK;
             const double offset = b->offsets[j], power = b->powers[j], rate = b->rates[j];
             for (int k = 0; k < count; k++) {
                 term[k] = offset + power * log_t[k] - rate * t[k];
@@ -31,7 +31,7 @@ LOOP void expect_exact_loop(const Branches *b, ptrdiff_t n, const double *times,
             }
         }
         for (int j = 0; j < b->size; j++) {
-            double *restrict term = b->work + j * CHUNK;
+            double *NO_ALIAS term = b->work + j * CHUNK;
             for (int k = 0; k < count; k++) {
                 term[k] = inline_exp(term[k] - peak[k]);
                 sum[k] += term[k];

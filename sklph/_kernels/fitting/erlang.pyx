@@ -7,6 +7,7 @@ import numpy as np
 from ..shared.buffer cimport Buffer
 from .model cimport Model
 from .sample cimport Points, Rows
+from ..shared.pace cimport Pace, spend
 from ..shared.vector cimport clear, inline_exp, inline_log, largest
 
 
@@ -106,14 +107,19 @@ cdef double log_between(int shape, double lower, double width, double* mean) noe
     return near + log(fraction)
 
 
-def log_erlang_between(int shape, const double[::1] lower, const double[::1] width):
-    """log P(lower < X < lower + width) for an Erlang variable X of rate 1."""
-    cdef double[::1] out = np.empty(len(lower))
-    cdef Py_ssize_t k
+def log_erlang_between(
+    const int[::1] shapes, const double[:, ::1] lower, const double[:, ::1] width
+):
+    """log P(lower < X < lower + width) for Erlang variables X of rate 1, a row for each shape."""
+    cdef double[:, ::1] out = np.empty((lower.shape[0], lower.shape[1]))
+    cdef Py_ssize_t j, k
     cdef double mean
+    cdef Pace pace = Pace(0)
     with nogil:
-        for k in range(lower.shape[0]):
-            out[k] = log_between(shape, lower[k], width[k], &mean)
+        for j in range(lower.shape[0]):
+            for k in range(lower.shape[1]):
+                out[j, k] = log_between(shapes[j], lower[j, k], width[j, k], &mean)
+                spend(&pace, 50 + 30 * sqrt(shapes[j]))
     return out.base
 
 
@@ -153,6 +159,7 @@ cdef class ErlangModel(Model):
 
     cdef Branches branches
     cdef double* log_weights
+    cdef Pace pace
     cdef Buffer storage
 
     def __init__(self, int n_branches):
@@ -190,8 +197,10 @@ cdef class ErlangModel(Model):
             b, rows.exact.size, rows.exact.times, rows.log_exact, rows.exact.weights, value
         )
         for k in range(rows.tails.size):
+            spend(&self.pace, 200 * b.size)
             value[0] += self.expect_censored(rows.tails.times[k], INFINITY, rows.tails.weights[k])
         for k in range(rows.intervals.size):
+            spend(&self.pace, 400 * b.size)
             value[0] += self.expect_censored(
                 rows.intervals.lower[k],
                 rows.intervals.upper[k] - rows.intervals.lower[k],

@@ -17,11 +17,11 @@ LOOP void gamma_terms_loop(const Nodes *p, int n_branches, const double *offsets
                            const double *powers, const double *rates)
 {
     const ptrdiff_t n = p->size;
-    const double *restrict t = p->times, *restrict log_t = p->logs;
-    double *restrict peak = p->peaks, *restrict sum = p->sums;
+    const double *NO_ALIAS t = p->times, *NO_ALIAS log_t = p->logs;
+    double *NO_ALIAS peak = p->peaks, *NO_ALIAS sum = p->sums;
     for (ptrdiff_t k = 0; k < n; k++) peak[k] = -DBL_MAX, sum[k] = 0;
     for (int j = 0; j < n_branches; j++) {
-        double *restrict term = p->terms + j * n;
+        double *NO_ALIAS term = p->terms + j * n;
         const double offset = offsets[j], power = powers[j], rate = rates[j];
         for (ptrdiff_t k = 0; k < n; k++) {
             term[k] = offset + power * log_t[k] - rate * t[k];
@@ -29,7 +29,7 @@ LOOP void gamma_terms_loop(const Nodes *p, int n_branches, const double *offsets
         }
     }
     for (int j = 0; j < n_branches; j++) {
-        double *restrict term = p->terms + j * n;
+        double *NO_ALIAS term = p->terms + j * n;
         for (ptrdiff_t k = 0; k < n; k++) {
             term[k] = inline_exp(term[k] - peak[k]);
             sum[k] += term[k];
@@ -39,7 +39,7 @@ LOOP void gamma_terms_loop(const Nodes *p, int n_branches, const double *offsets
 DISPATCH(gamma_terms, (const Nodes *p, int n, const double *o, const double *w, const double *r),
          (p, n, o, w, r))
 
-LOOP void exp_each_loop(ptrdiff_t n, const double *restrict x, double *restrict out)
+LOOP void exp_each_loop(ptrdiff_t n, const double *NO_ALIAS x, double *NO_ALIAS out)
 {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = inline_exp(x[i]);
 }

@@ -14,6 +14,7 @@ from libc.math cimport INFINITY, exp, ilogb, ldexp, log
 
 import numpy as np
 
+from ..shared.pace cimport spend
 from ..shared.poisson cimport poisson_integrals
 from .ranges cimport share_ranges, sum_ranges
 from .sample cimport Sample
@@ -117,6 +118,7 @@ cdef class Sweep:
                         piece.log_scale + log(dot(n, self.ladder.rungs[piece.level].mass, vector)),
                     )
                 clear(padded, vector + padded)
+                spend(&self.series.pace, n * n)
                 self.ladder.jump(piece.level, vector, vector + padded)
                 log_growth = self.ladder.rungs[piece.level].log_scale
             else:
@@ -168,6 +170,7 @@ cdef class Sweep:
                 leaf = self.rows.intervals.n_segments + piece.first.segment
                 if self.inside_segment(piece) and self.shares[leaf] != 0:
                     by_mass = self.shares[leaf] * exp(piece.log_scale - self.tree[leaf])
+                spend(&self.series.pace, 2.0 * self.chain.n * self.chain.n)
                 self.ladder.pull_jump(piece.level, vector, by_mass, adjoint)
                 continue
             # Recomputing the b_u keeps memory within the cache. The last block's are still there.
@@ -358,6 +361,7 @@ cdef class Sweep:
             leaf = n_segments + j
             if upper <= lower or (pulling and self.shares[leaf] == 0):
                 continue
+            spend(&self.series.pace, 10 * terms)
             poisson_integrals(
                 rate * (lower - piece.start), rate * (upper - lower), terms, integrals
             )

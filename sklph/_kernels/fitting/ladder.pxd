@@ -26,7 +26,7 @@ cdef class Ladder:
 
     cdef int build(self, double longest) except -1 nogil
     cdef int build_base(self) except -1 nogil
-    cdef void square(self, const Rung* below, Rung* rung) noexcept nogil
+    cdef int square(self, const Rung* below, Rung* rung) except -1 nogil
     cdef void conserve(self, Rung* rung) noexcept nogil
     cdef void jump(self, int level, const double* vector, double* out) noexcept nogil
     cdef void pull_jump(

@@ -3,6 +3,7 @@
 cimport cython
 from libc.math cimport exp, ilogb, ldexp, log
 
+from ..shared.pace cimport spend
 from ..shared.poisson cimport poisson_integrals
 from .series cimport combine, project
 from ..shared.vector cimport axpy, clear, copy, dot, normalise, scale, total
@@ -60,12 +61,13 @@ cdef class Ladder:
         self.conserve(rung)
         return 0
 
-    cdef void square(self, const Rung* below, Rung* rung) noexcept nogil:
+    cdef int square(self, const Rung* below, Rung* rung) except -1 nogil:
         cdef Py_ssize_t i, k, n = self.chain.n
         cdef double factor = exp(below.log_scale)
         cdef const double* row
         copy(n, below.mass, rung.mass)
         for i in range(n):
+            spend(&self.series.pace, n * n)
             row = below.matrix + i * n
             rung.absorbed[i] = below.absorbed[i] + factor * dot(n, row, below.absorbed)
             axpy(n, factor * below.mass[i], row, rung.mass)
@@ -75,6 +77,7 @@ cdef class Ladder:
         rung.divisor = normalise(n * n, rung.matrix)
         rung.log_scale = 2 * below.log_scale + log(rung.divisor)
         self.conserve(rung)
+        return 0
 
     cdef void conserve(self, Rung* rung) noexcept nogil:
         """Make each row sum to its probability of survival, where that is known better.
@@ -122,6 +125,7 @@ cdef class Ladder:
             factor = exp(below.log_scale)
             scale(n * n, 1 / rung.divisor, rung.by_matrix)
             for i in range(n):
+                spend(&self.series.pace, 2 * n * n)
                 row, by_row = below.matrix + i * n, rung.by_matrix + i * n
                 below.by_mass[i] += rung.by_mass[i] + factor * dot(n, row, rung.by_mass)
                 axpy(n, factor * below.mass[i], rung.by_mass, below.by_matrix + i * n)

@@ -43,7 +43,7 @@ LOOP void raise_narrow(const int count, const Powers p)
         }
 }
 
-/* Fill in b_1 onwards from b_0. */
+/* Fill in b_1 up to b_(terms - 1) from b_0. */
 LOOP void raise_powers_loop(const Powers *powers)
 {
     const Powers p = *powers; /* a copy, which the stores below cannot alias */
@@ -66,7 +66,7 @@ LOOP void raise_powers_loop(const Powers *powers)
 DISPATCH(raise_powers, (const Powers *p), (p))
 
 /* out[u] = row . b_u. `terms` is a multiple of 4. */
-LOOP void project_loop(const Powers *powers, const double *restrict row, double *restrict out)
+LOOP void project_loop(const Powers *powers, const double *NO_ALIAS row, double *NO_ALIAS out)
 {
     const Powers p = *powers;
     for (ptrdiff_t u = 0; u < p.terms; u += 4) {
@@ -80,7 +80,7 @@ LOOP void project_loop(const Powers *powers, const double *restrict row, double 
 DISPATCH(project, (const Powers *p, const double *row, double *out), (p, row, out))
 
 /* out += sum of weights[u] b_u. `terms` is a multiple of 4. */
-LOOP void combine_loop(const Powers *p, const double *restrict weights, double *restrict out)
+LOOP void combine_loop(const Powers *p, const double *NO_ALIAS weights, double *NO_ALIAS out)
 {
     const ptrdiff_t width = p->width;
     for (int i = 0; i < width; i += LANES) {
@@ -123,7 +123,7 @@ LOOP void pull_narrow(const int count, const Powers p, const Readouts r, double 
 
 /* The backward recursion c_u = c_(u+1) P + (adjoint of b_u), which sums the derivatives by P.
  * `work` starts as 4 * width + n_arcs zeros, and ends as c_0, scratch, and the derivatives by
- * `stay`, `advance` and `jump`. */
+ * `stay`, `advance` and `jump`. `terms` is even. A call for earlier terms goes on from there. */
 LOOP void pull_powers_loop(const Powers *powers, const Readouts *readouts, double *work)
 {
     const Powers p = *powers;

@@ -1,6 +1,7 @@
 cimport cython
 
 from ..shared.buffer cimport Buffer
+from ..shared.pace cimport Pace
 from .chain cimport Chain
 
 
@@ -28,6 +29,7 @@ cdef extern from "series.h" nogil:
 cdef class Series:
     cdef Chain chain
     cdef Powers p
+    cdef Pace pace
     cdef int live
     cdef double rate  # q
     cdef double span  # q times the block's length
@@ -38,5 +40,6 @@ cdef class Series:
 
     cdef void uniformize(self, int live) noexcept nogil
     cdef int expand(self, const double* vector, double start, double end) except -1 nogil
+    cdef int terms_at_once(self) noexcept nogil
     cdef void finish(self, double* vector) noexcept nogil
     cdef int pull(self, double* adjoint, bint censored) except -1 nogil

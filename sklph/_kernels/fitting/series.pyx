@@ -6,6 +6,7 @@ exp(-x) * sum(b_u x**u / u!) at x = q (t - start). Every term is non-negative.
 
 cimport cython
 
+from ..shared.pace cimport spend
 from ..shared.poisson cimport poisson_terms, poisson_weights
 from ..shared.vector cimport LANES, axpy, clear, copy, largest
 
@@ -55,12 +56,23 @@ cdef class Series:
         self.p.powers[size] = 0
         clear(self.p.width, self.p.powers)
         copy(self.live, vector, self.p.powers)
-        raise_powers(&self.p)
+        cdef Powers part = self.p
+        cdef int first = 0
+        while first < terms - 1:
+            part.powers = self.p.powers + <Py_ssize_t> first * part.width
+            part.terms = min(self.terms_at_once(), terms - first)
+            raise_powers(&part)
+            spend(&self.pace, <double> part.terms * (20 + part.width + 2 * part.n_arcs))
+            first += part.terms - 1
 
         self.weights = self.coefficients.zeros(3 * terms)
         self.by_density, self.by_survival = self.weights + terms, self.weights + 2 * terms
         poisson_weights(self.span, 1, terms, self.weights)
         return 0
+
+    cdef int terms_at_once(self) noexcept nogil:
+        """A multiple of 4 that Ctrl-C can wait for. Only very many arcs make it less than all."""
+        return 4 + 4 * (10_000_000 // (1 + self.p.n_arcs))
 
     cdef void finish(self, double* vector) noexcept nogil:
         """The vector at the block's end, times exp(span)."""
@@ -75,10 +87,18 @@ cdef class Series:
         cdef int step = self.p.width
         cdef double* work = self.work.zeros(4 * step + self.p.n_arcs)
         cdef Readouts readouts
-        readouts.weights[0], readouts.vectors[0] = self.weights, adjoint
-        readouts.weights[1], readouts.vectors[1] = self.by_density, self.chain.value.alpha
-        readouts.weights[2], readouts.vectors[2] = self.by_survival, self.chain.occupancy
-        pull_powers(&self.p, &readouts, work)
+        cdef Powers part = self.p
+        cdef int first = self.p.terms
+        readouts.vectors[:] = [adjoint, self.chain.value.alpha, self.chain.occupancy]
+        while first > 0:
+            part.terms = min(self.terms_at_once(), first)
+            first -= part.terms
+            part.powers = self.p.powers + <Py_ssize_t> first * step
+            readouts.weights[:] = [
+                self.weights + first, self.by_density + first, self.by_survival + first
+            ]
+            pull_powers(&part, &readouts, work)
+            spend(&self.pace, <double> part.terms * (20 + 3 * step + 4 * part.n_arcs))
 
         combine(&self.p, self.by_density, self.chain.slope.alpha)
         if censored:

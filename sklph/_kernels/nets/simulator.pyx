@@ -6,6 +6,8 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t
 
 import numpy as np
 
+from ..shared.pace cimport Pace, spend
+
 
 cdef enum:
     PRD, PRS, PRI
@@ -40,6 +42,7 @@ cdef class Simulator:
     cdef int[::1] used
     cdef double[::1] remaining, sampled  # for each clock; -1 while it has no delay
     cdef int marking
+    cdef Pace pace
 
     def __init__(self, graph, draw, clocks, policies, int n_transitions):
         self.graph, self.draw, self.clocks, self.policies = graph, draw, clocks, policies
@@ -61,6 +64,7 @@ cdef class Simulator:
         self.occupancy = np.zeros((0, len(times)))
         self.fetch()
         for _run in range(n_runs):
+            spend(&self.pace, 2 * times.shape[0])
             ends += self.one_run(times, integrate, max_events)
         return self.occupancy.base, self.firings.base, ends
 
@@ -111,6 +115,7 @@ cdef class Simulator:
         cdef Py_ssize_t c, arc, _count
         for _count in range(MOST_IMMEDIATE):
             self.marking = marking
+            spend(&self.pace, 20 + 5 * self.clocks.shape[0])
             if self.spans[marking, 0] < 0:
                 self.graph.grow(marking)
                 self.fetch()
@@ -134,7 +139,7 @@ cdef class Simulator:
         return arc
 
     cdef inline double random(self, Py_ssize_t stream) except -1:
-        if self.used[stream] == POOL:  # Running Python code here also lets Ctrl-C through.
+        if self.used[stream] == POOL:
             self.pools.base[stream], self.used[stream] = self.draw(stream, POOL), 0
         self.used[stream] += 1
         return self.pools[stream, self.used[stream] - 1]

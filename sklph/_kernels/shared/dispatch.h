@@ -15,8 +15,10 @@
 #define LOOP static inline __attribute__((always_inline))
 #else
 #define LOOP static __forceinline
-#define restrict __restrict
 #endif
+
+/* Not a macro named `restrict`, which MSVC's own headers use in __declspec(restrict). */
+#define NO_ALIAS __restrict
 
 #if defined(__GNUC__) && defined(__x86_64__)
 

@@ -7,11 +7,10 @@ The matrix may be banded. Entry (i, j) is then still at entries[i * stride + j]:
 twice the bandwidth, the rows' bands follow each other in memory without overlap.
 """
 
-from cpython.exc cimport PyErr_CheckSignals
-
 import numpy as np
 from scipy.sparse import coo_array
 
+from .pace cimport Pace, spend
 from .vector cimport axpy, dot, scale, total
 
 
@@ -28,15 +27,13 @@ cdef inline double* diagonal(const Band* a, Py_ssize_t k) noexcept nogil:
     return a.entries + k * (a.stride + 1)
 
 
-cdef void eliminate(const Band* a, double* exits, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-    """Overwrite the rates (diagonal ignored) with the factors -T = (I - L)(D - U).
-
-    Takes the pivots from `first` up to `last`.
-    """
+cdef int eliminate(const Band* a, double* exits) except -1 nogil:
+    """Overwrite the rates (diagonal ignored) with the factors -T = (I - L)(D - U)."""
     cdef Py_ssize_t i, k, count
     cdef double* pivot
     cdef double* below
-    for k in range(first, last):
+    cdef Pace pace = Pace(0)
+    for k in range(a.n):
         pivot, count = diagonal(a, k), after(a, k)
         pivot[0] = exits[k] + total(count, pivot + 1)
         for i in range(1, count + 1):
@@ -45,6 +42,8 @@ cdef void eliminate(const Band* a, double* exits, Py_ssize_t first, Py_ssize_t l
                 below[0] /= pivot[0]
                 axpy(count, below[0], pivot + 1, below + 1)
                 exits[k + i] += below[0] * exits[k]
+        spend(&pace, 10 + count * count)
+    return 0
 
 
 cdef void solve_left(const Band* a, double* row) noexcept nogil:
@@ -80,7 +79,7 @@ cdef class Factors:
 
     def __init__(self, rates, exit_rates):
         cdef double[::1] exits = np.array(exit_rates, dtype=float)
-        cdef Py_ssize_t first, last = 0, n = len(exits), width = n, stride = n
+        cdef Py_ssize_t n = len(exits), width = n, stride = n
         if isinstance(rates, np.ndarray):
             storage = np.array(rates, dtype=float, order="C").ravel()
         else:
@@ -91,11 +90,8 @@ cdef class Factors:
             storage[arcs.row.astype(np.intp) * stride + arcs.col] = arcs.data
         self.storage = storage
         self.band = Band(n, width, stride, &self.storage[0])
-        while last < n:
-            first, last = last, min(last + 1 + 100_000_000 // (width * width), n)
-            with nogil:
-                eliminate(&self.band, &exits[0], first, last)
-            PyErr_CheckSignals()
+        with nogil:
+            eliminate(&self.band, &exits[0])
 
     def left(self, row):
         """row (-T)^-1: the time spent in each state, given the flow into each."""

@@ -79,7 +79,7 @@ LOOP double inline_log(double x)
     return x >= DBL_MIN ? k * LN2_HIGH + (2 * s + (s * z * series + k * LN2_LOW)) : -INFINITY;
 }
 
-LOOP double inline_dot(ptrdiff_t n, const double *restrict x, const double *restrict y)
+LOOP double inline_dot(ptrdiff_t n, const double *NO_ALIAS x, const double *NO_ALIAS y)
 {
     vec even = {0}, odd = {0};
     double rest = 0;
@@ -108,13 +108,13 @@ static inline double dot(ptrdiff_t n, const double *x, const double *y)
 }
 
 /* y += a x */
-LOOP void axpy_loop(ptrdiff_t n, double a, const double *restrict x, double *restrict y)
+LOOP void axpy_loop(ptrdiff_t n, double a, const double *NO_ALIAS x, double *NO_ALIAS y)
 {
     for (ptrdiff_t i = 0; i < n; i++) y[i] += a * x[i];
 }
 DISPATCH(axpy, (ptrdiff_t n, double a, const double *x, double *y), (n, a, x, y))
 
-LOOP void log_each_loop(ptrdiff_t n, const double *restrict x, double *restrict out)
+LOOP void log_each_loop(ptrdiff_t n, const double *NO_ALIAS x, double *NO_ALIAS out)
 {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = inline_log(x[i]);
 }
@@ -122,8 +122,8 @@ DISPATCH(log_each, (ptrdiff_t n, const double *x, double *out), (n, x, out))
 
 /* out[k] = sum of coefficients[u] z[k]^u over u < terms. `terms` is even, and z and out are
  * readable and writable up to the next multiple of BATCH. */
-LOOP void polynomial_loop(int terms, const double *restrict coefficients, ptrdiff_t n,
-                          const double *restrict z, double *restrict out)
+LOOP void polynomial_loop(int terms, const double *NO_ALIAS coefficients, ptrdiff_t n,
+                          const double *NO_ALIAS z, double *NO_ALIAS out)
 {
     for (ptrdiff_t first = 0; first < n; first += BATCH) {
         vec square[4], even[4], odd[4], zero = {0};
@@ -145,8 +145,8 @@ DISPATCH(polynomial, (int terms, const double *c, ptrdiff_t n, const double *z, 
 
 /* The transpose of `polynomial`: out[u] = sum of weights[k] z[k]^u over k < n. The weights are
  * 0 from n to the next multiple of BATCH, and `out` has room for LANES * terms numbers. */
-LOOP void power_sums_loop(int terms, const double *restrict weights, ptrdiff_t n,
-                          const double *restrict z, double *restrict out)
+LOOP void power_sums_loop(int terms, const double *NO_ALIAS weights, ptrdiff_t n,
+                          const double *NO_ALIAS z, double *NO_ALIAS out)
 {
     memset(out, 0, sizeof(double) * LANES * terms);
     for (ptrdiff_t first = 0; first < n; first += BATCH) {

@@ -36,7 +36,7 @@ LOOP int cell_of(const double *edges, double x)
 
 /* The fixed alternatives' ratios for a row known to lie in the cells from `low` to `high`, and to
  * have reached the cell `entered`. */
-LOOP void fixed_ratios(const double *masses, int low, int high, int entered, double *restrict out)
+LOOP void fixed_ratios(const double *masses, int low, int high, int entered, double *NO_ALIAS out)
 {
     const double *below = masses + low * (FIXED + 1), *above = masses + (high + 1) * (FIXED + 1);
     const double *missed = masses + entered * (FIXED + 1);
@@ -57,8 +57,8 @@ LOOP void calibrate(const double *raw, double retained, double *sums, double *ra
 }
 
 /* An even mixture of the segment's frequencies and the recent ones, over the segment's. */
-LOOP double adaptive_ratio(int group, double retained, double *restrict counts,
-                           double *restrict recent)
+LOOP double adaptive_ratio(int group, double retained, double *NO_ALIAS counts,
+                           double *NO_ALIAS recent)
 {
     static const double unit[2 * GROUPS] = {[GROUPS] = 1};
     const double *hit = unit + GROUPS - group;
@@ -71,8 +71,8 @@ LOOP double adaptive_ratio(int group, double retained, double *restrict counts,
     return least(ratio, GREATEST_RATIO);
 }
 
-LOOP void weigh(double ratio, double at, double *restrict roberts, double *restrict cusum,
-                double *restrict start)
+LOOP void weigh(double ratio, double at, double *NO_ALIAS roberts, double *NO_ALIAS cusum,
+                double *NO_ALIAS start)
 {
     *roberts = (*roberts + 1) * ratio;
     *start += (*cusum <= 1 ? 1. : 0.) * (at - *start);

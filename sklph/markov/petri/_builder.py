@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, Self, TypedDict, Unpack
 
 from ..._checks import check_integer, check_number, check_option
+from ..._data.laws import as_law, is_same_law
 from ..._kernels.nets.simulator import POLICIES
 from .._parametric import is_symbolic
 from ._definition import Definition, Transition
@@ -29,7 +30,14 @@ class NetBuilder:
         self._net = Definition({}, ())
 
     def place(self, name: str, tokens: int = 0) -> Self:
-        """Add a place, with its initial number of tokens."""
+        """Add a place.
+
+        Parameters
+        ----------
+        name : str
+        tokens : int, default=0
+            Those that it starts with.
+        """
         self._check_name(name, "place", self._net.places)
         places = {**self._net.places, name: _check_tokens(tokens, f"The tokens of {name!r}", 0)}
         self._net = Definition(places, self._net.transitions)
@@ -81,8 +89,9 @@ class NetBuilder:
         Parameters
         ----------
         name : str
-        delay : frozen SciPy distribution, sklph distribution or fitted estimator
-            An estimator's distribution is taken as it is now.
+        delay : distribution or fitted estimator
+            Any continuous SciPy distribution, a ``gaussian_kde``, or one of sklph's. An estimator's
+            distribution is taken as it is now.
         policy : {"prd", "prs", "pri"}, default="prd"
             What the transition does when it is enabled again after being disabled: start afresh,
             resume, or start again with the same delay.
@@ -91,15 +100,22 @@ class NetBuilder:
         """
         check_option(policy, "policy", POLICIES)
         # Transitions with the same law share its fits.
-        known = (each for each in self._net.delays.values() if each.law is delay)
-        return self._add(
-            name, wiring, delay=next(known, None) or Delay.of(delay, name), policy=policy
-        )
+        law = as_law(delay, f"The delay of {name!r}")
+        known = (each for each in self._net.delays.values() if is_same_law(each.law, law))
+        return self._add(name, wiring, delay=next(known, Delay(law)), policy=policy)
 
     def deterministic(
         self, name: str, delay: float, policy: str = "prd", **wiring: Unpack[Wiring]
     ) -> Self:
-        """Add a transition with a fixed delay. Other arguments are as for `general`."""
+        """Add a transition with a fixed delay.
+
+        Parameters
+        ----------
+        name : str
+        delay : float
+        policy, **wiring
+            As for `general`.
+        """
         check_option(policy, "policy", POLICIES)
         fixed = Delay(check_number(delay, f"The delay of {name!r}"))
         # Starting again with the same delay is starting afresh.

@@ -46,6 +46,11 @@ class Definition:
         return bits
 
     @property
+    def bits(self) -> Array:
+        """For each clock, its bit."""
+        return self.clock_bits[self.clocks]
+
+    @property
     def delays(self) -> dict[str, Delay]:
         return {t.name: t.delay for t in self.transitions if t.delay is not None}
 

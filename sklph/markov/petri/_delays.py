@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.density import Quadrature, check_positive
+from ..._data.density import Quadrature
 from ..._data.gauss import gauss_rule
+from ..._data.laws import erlang_form
 from ..._fitting.cf1 import CF1Family
 from ..._fitting.fit import Settings, fit
 from ..._typing import Array
@@ -17,27 +18,6 @@ from ...distributions import CF1, ErlangMixture, PhaseType
 class Delay:
     law: Any  # a distribution, or a float for a fixed time
     _fits: dict[int, tuple[PhaseType, float]] = field(default_factory=dict, compare=False)
-
-    @classmethod
-    def of(cls, law: Any, name: str) -> "Delay":
-        """From a frozen distribution, or from a fitted estimator, Pipeline or search."""
-        while hasattr(law, "best_estimator_") or hasattr(law, "steps"):
-            law = law.best_estimator_ if hasattr(law, "best_estimator_") else law[-1]
-        if hasattr(law, "get_params"):
-            if not hasattr(law, "distributions_"):
-                raise ValueError(f"The estimator for {name!r} is not a fitted sklph estimator.")
-            law = law.distribution_
-        frozen = all(hasattr(law, method) for method in ("pdf", "sf", "rvs")) and not callable(law)
-        if not frozen:
-            raise TypeError(
-                f"The delay of {name!r} must be a frozen continuous SciPy distribution, an sklph "
-                f"distribution or a fitted estimator; got {law!r}."
-            )
-        try:
-            check_positive(law)
-        except ValueError as error:
-            raise ValueError(f"In the delay of {name!r}: {error}") from None
-        return cls(law)
 
     @property
     def is_fixed(self) -> bool:
@@ -54,8 +34,8 @@ class Delay:
             return ErlangMixture([1], [n_phases], [n_phases / self.law]), np.inf
         if isinstance(self.law, PhaseType):
             return self.law, 0.0
-        if (shape := self._erlang_shape()) and shape <= n_phases:
-            return ErlangMixture([1], [shape], [shape / self.law.mean()]), 0.0
+        if (form := erlang_form(self.law)) and form[0] <= n_phases:
+            return ErlangMixture([1], [form[0]], [form[1]]), 0.0
         if n_phases not in self._fits:
             quadrature = Quadrature.of(self.law)
             family, rng = CF1Family(n_phases), np.random.default_rng(0)
@@ -86,11 +66,3 @@ class Delay:
             return np.append(1, np.clip(self.law / step - ticks + 0.5, 0, 1))
         places, shares = np.polynomial.legendre.leggauss(4)
         return np.append(1, self.law.sf(step * (ticks[:, None] + places / 2)) @ shares / 2)
-
-    def _erlang_shape(self) -> int:
-        """The shape if the law is SciPy's exponential or Erlang distribution, and otherwise 0."""
-        family = getattr(getattr(self.law, "dist", None), "name", None)
-        if family not in ("expon", "erlang", "gamma") or self.law.support()[0] != 0:
-            return 0
-        shape = self.law.mean() ** 2 / self.law.var()
-        return round(shape) if abs(shape - round(shape)) < 1e-12 * shape else 0

@@ -16,8 +16,10 @@ from scipy import sparse
 
 from ..._typing import Array
 from ...distributions import PhaseType
+from ...distributions._phase_type import used_phases
 from .._arcs import Arcs
 from .._chain import CTMC
+from .._dynamics import assembled
 from .._parametric import Parametric
 from ._graph import Graph, as_labels
 from ._result import Flows
@@ -32,7 +34,7 @@ class Expansion:
             return
         self.skeleton = skeleton = Skeleton.of(graph)
         # Only phases that can be entered, so that every combination is reachable.
-        self.delays = [d._restrict(d._used) for d in delays]
+        self.delays = list(map(used_phases, delays))
         masks, kinds, counts = np.unique(skeleton.live, return_inverse=True, return_counts=True)
         sizes = [math.prod(self._shape(mask)) for mask in masks]
         self.n_states = sum(size * int(count) for size, count in zip(sizes, counts, strict=True))
@@ -56,7 +58,7 @@ class Expansion:
             self._initial[self.offsets[node] + start.col] = skeleton.initial[node] * start.data
 
     def chain(self, params: dict[str, float]) -> CTMC:
-        return CTMC._of(self._arcs, Parametric(self._initial), self._labels, params)
+        return assembled(CTMC, self._arcs, Parametric(self._initial), self._labels, params)
 
     def flows(self, rows: Array) -> Flows:
         """From rows over the chain's states."""

@@ -67,7 +67,7 @@ class Graph:
         starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
         names = tuple(t.name if t.priority is None else None for t in net.transitions)
         arcs = Arcs(starts, batch.targets, rates, batch.transitions, names)
-        enabled = batch.running @ net.clock_bits[net.clocks]
+        enabled = batch.running @ net.bits
         graph = cls(net, done, tokens, enabled, arcs, np.eye(1, done)[0])
         return _eliminate(graph, batch.vanishing, explorer) if batch.vanishing.any() else graph
 

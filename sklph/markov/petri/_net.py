@@ -12,6 +12,7 @@ from ..._checks import as_generator, check_integer, check_n_phases, check_number
 from ..._typing import Array, Seed
 from ...distributions import PhaseType
 from .._chain import CTMC, check_times
+from .._dynamics import steady_jet, transient_jet
 from .._parametric import check_params
 from . import _regenerative, _supplementary
 from ._builder import NetBuilder
@@ -115,15 +116,25 @@ class PetriNet(NetBuilder):
     def cumulative(
         self, times: ArrayLike, method: str | None = None, **options: Unpack[Options]
     ) -> NetResult:
-        """The integrals from 0 to each of the times. Arguments as for `transient`."""
+        """The integrals from 0 to each of the times.
+
+        Parameters
+        ----------
+        times, method, **options
+            As for `transient`.
+        """
         return self._over_time(times, True, method, options)
 
     def to_ctmc(self, **options: Unpack[Options]) -> CTMC:
         """The net as a Markov chain, with phase-type approximations of its general delays.
 
         A state holds the tokens of each place and then, under "<transition>.phase", each clock's
-        phase, or -1. Symbolic rates stay symbolic. Options are ``n_phases``, ``params`` and
-        ``max_states``, as for `transient`.
+        phase, or -1. Symbolic rates stay symbolic.
+
+        Parameters
+        ----------
+        **options
+            ``n_phases``, ``params`` and ``max_states``, as for `transient`.
         """
         query = self._query(None, False, options)
         return self._expansion(query)[0].chain(query.params)
@@ -163,9 +174,9 @@ class PetriNet(NetBuilder):
         expansion, fits = self._expansion(query)
         chain = expansion.chain(query.params)
         if query.times is None:
-            rows = chain._steady([()])[()][None]
+            rows = steady_jet(chain, [()])[()][None]
         else:
-            rows = chain._evolve([()], query.times, query.integrate)[()]
+            rows = transient_jet(chain, [()], query.times, query.integrate)[()]
         return replace(
             _result(
                 "phase_type" if fits else "exact", query, expansion.graph, expansion.flows(rows)

@@ -58,7 +58,7 @@ def solve(graph: Graph, params: Mapping[str, float]) -> Flows:
     long_run = LongRun(generator, graph.initial > 0, Options())
     periods = long_run.distribution({(): generator}, {(): graph.initial}, [()])[()] / lengths
     fired = (periods @ firing)[None]
-    bits = graph.net.clock_bits[graph.net.clocks].tolist()
+    bits = graph.net.bits.tolist()
     return Flows((periods @ dwelling)[None], {bit: fired * (clock == bit) for bit in bits})
 
 

@@ -68,15 +68,32 @@ class NetResult:
     horizon: float | None = None
 
     def expect(self, function: Callable[..., Any]) -> Any:
-        """The mean of a function of the marking; for a condition, its probability."""
+        """The mean of a function of the marking; for a condition, its probability.
+
+        Parameters
+        ----------
+        function : callable
+            It gets the marking, as in ``lambda m: m["up"] > 0``.
+        """
         return self._shaped(self._mean(self._by_group(function)))
 
     def throughput(self, transition: str) -> Any:
-        """The rate at which a transition fires; for a cumulative result, its number of firings."""
+        """The rate at which a transition fires; for a cumulative result, its number of firings.
+
+        Parameters
+        ----------
+        transition : str
+        """
         return self._shaped(self._mean(self._by_group(transition)))
 
     def standard_error(self, measure: Callable[..., Any] | str) -> Any:
-        """The sampling error of a simulated `expect` (for a function) or `throughput` (a name)."""
+        """The sampling error of a simulated `expect` or `throughput`.
+
+        Parameters
+        ----------
+        measure : callable or str
+            A function of the marking, or the name of a transition.
+        """
         if len(self._group_sizes) == 1:
             raise ValueError(f"Only simulation has a sampling error, but this is {self.method!r}.")
         groups = self._by_group(measure)
@@ -86,7 +103,14 @@ class NetResult:
     def interval(
         self, measure: Callable[..., Any] | str, confidence: float = 0.95
     ) -> tuple[Any, Any]:
-        """The lower and upper confidence limits of a simulated `expect` or `throughput`."""
+        """The lower and upper confidence limits of a simulated `expect` or `throughput`.
+
+        Parameters
+        ----------
+        measure : callable or str
+            As for `standard_error`.
+        confidence : float, default=0.95
+        """
         error, level = self.standard_error(measure), check_fraction(confidence, "confidence")
         reach = error * float(stdtrit(len(self._group_sizes) - 1, (1 + level) / 2))
         mean = self._shaped(self._mean(self._by_group(measure)))

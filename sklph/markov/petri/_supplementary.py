@@ -55,7 +55,7 @@ def solve(
         values, at_zero = step * (sums + values / 2), 0 * at_zero
     grid, table = np.append(0, (ticks + 0.5) * step), np.vstack([at_zero, values])
     rows = np.column_stack([np.interp(times, grid, column) for column in table.T])
-    bits = graph.net.clock_bits[graph.net.clocks].tolist()
+    bits = graph.net.bits.tolist()
     firing = {b: skeleton.by_marking(rows[:, n:] * (skeleton.running == b) / step) for b in bits}
     return Flows(skeleton.by_marking(rows[:, :n]), firing)
 

@@ -1,0 +1,178 @@
+"""Turns whatever users hold as a distribution into one interface: that of a frozen SciPy one.
+
+A net keeps its laws, so the classes here are part of the pickle format.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.optimize.elementwise import find_root
+from scipy.special import ndtr
+
+from .._checks import warn
+from .._typing import Array
+from .wrappers import final_step
+
+_KINDS = "a SciPy distribution, a gaussian_kde, an sklph distribution or a fitted estimator"
+_NOTABLE_LEAK = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class RandomVariable:
+    """One of SciPy's newer distributions, such as `Normal` or what `make_distribution` gives."""
+
+    variable: Any
+
+    def pdf(self, t: Any) -> Any:
+        return self.variable.pdf(t)
+
+    def cdf(self, t: Any) -> Any:
+        return self.variable.cdf(t)
+
+    def sf(self, t: Any) -> Any:
+        return self.variable.ccdf(t)
+
+    def ppf(self, q: Any) -> Any:
+        return self.variable.icdf(q)
+
+    def support(self) -> tuple[float, float]:
+        return self.variable.support()
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self.variable.sample(size, rng=random_state)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelDensity:
+    """A `gaussian_kde`. If it is `folded`, what its kernels spill below 0 is mirrored back."""
+
+    centres: Array
+    weights: Array
+    width: float
+    folded: bool
+
+    def pdf(self, t: Any) -> Any:
+        total = self._sum(lambda z: np.exp(-z * z / 2), t, mirror_sign=1)
+        return total / (self.width * np.sqrt(2 * np.pi))
+
+    def cdf(self, t: Any) -> Any:
+        return self._sum(ndtr, t, mirror_sign=-1)
+
+    def sf(self, t: Any) -> Any:
+        return 1 - self.cdf(t)
+
+    def ppf(self, q: Any) -> Any:
+        return find_root(lambda t, q: self.cdf(t) - q, self.support(), args=(q,)).x
+
+    def support(self) -> tuple[float, float]:
+        lowest = self.centres.min() - 9 * self.width
+        return max(lowest, 0) if self.folded else lowest, np.abs(
+            self.centres
+        ).max() + 9 * self.width
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        centres = random_state.choice(self.centres, size, p=self.weights)
+        values = random_state.normal(centres, self.width)
+        return np.abs(values) if self.folded else values
+
+    def _sum(self, kernel: Any, t: Any, mirror_sign: int) -> Any:
+        def at(times: Array) -> Array:
+            return kernel((times[:, None] - self.centres) / self.width) @ self.weights
+
+        # Times far below the width are all alike, and a quadrature asks for thousands of them.
+        times = np.where(np.abs(t) < 1e-17 * self.width, 0, t)
+        distinct, places = np.unique(times, return_inverse=True)
+        parts = np.array_split(distinct, 1 + len(distinct) * len(self.centres) // 2**20)
+        values = np.concatenate(
+            [(at(p) + mirror_sign * at(-p)) * (p >= 0) if self.folded else at(p) for p in parts]
+        )
+        return values[places].reshape(np.shape(t))[()]
+
+
+def is_law(thing: Any) -> bool:
+    """Whether it is meant as a distribution, and not as a density function."""
+    return any(hasattr(thing, name) for name in ("pdf", "pmf", "rvs", "get_params"))
+
+
+def as_law(thing: Any, name: str) -> Any:
+    """A continuous law of durations, with pdf, cdf, sf, ppf, support and rvs."""
+    law = _adapted(thing, name, folded=True)
+    if not hasattr(law, "pdf") or (isinstance(law, RandomVariable) and _is_discrete(law.variable)):
+        raise TypeError(f"{name} must be continuous, and {_KINDS}; got {_describe(thing)}.")
+    below_zero = law.cdf(0)
+    if np.ndim(below_zero):
+        raise ValueError(f"{name} must be one distribution, but its parameters are arrays.")
+    if np.isnan(below_zero):
+        raise ValueError(f"{name} has a cdf of NaN: check its parameters.")
+    if below_zero > 1e-12:
+        raise ValueError(
+            f"{name} has mass {below_zero:.3g} below zero, but durations are positive. Truncate "
+            "it at 0, as scipy.stats.truncnorm and scipy.stats.truncate do."
+        )
+    return law
+
+
+def as_sampler(thing: Any, name: str) -> Any:
+    """Any law on the real line, with rvs."""
+    law = _adapted(thing, name, folded=False)
+    if not hasattr(law, "rvs"):
+        raise TypeError(f"{name} must be {_KINDS}; got {_describe(thing)}.")
+    return law
+
+
+def is_same_law(a: Any, b: Any) -> bool:
+    return getattr(a, "variable", a) is getattr(b, "variable", b)
+
+
+def erlang_form(law: Any) -> tuple[int, float] | None:
+    """The shape and the rate, if the law is SciPy's exponential or Erlang distribution."""
+    family = getattr(getattr(law, "dist", None), "name", None)
+    if family not in ("expon", "erlang", "gamma") or law.support()[0] != 0:
+        return None
+    shape = (law.mean() / law.std()) ** 2
+    is_whole = abs(shape - round(shape)) < 1e-12 * shape
+    return (round(shape), round(shape) / law.mean()) if is_whole else None
+
+
+def _adapted(thing: Any, name: str, *, folded: bool) -> Any:
+    if isinstance(thing, type):
+        raise TypeError(f"{name} is the class {thing.__name__}: call it with its parameters.")
+    if hasattr(thing, "get_params"):
+        estimator = final_step(thing)[0]
+        if not hasattr(estimator, "distributions_"):
+            raise ValueError(f"{name} is {type(thing).__name__}, but not a fitted sklph estimator.")
+        if len(estimator.distributions_) > 1:
+            raise ValueError(f"{name} was fitted to several columns: pick one of distributions_.")
+        return estimator.distributions_[0]
+    if isinstance(thing, stats.rv_continuous | stats.rv_discrete):
+        if thing.numargs:
+            raise TypeError(f"{name} must be frozen: call it with its parameters, {thing.shapes}.")
+        return thing if isinstance(thing, stats.rv_histogram | stats.rv_discrete) else thing()
+    if isinstance(thing, stats.gaussian_kde):
+        return _kernel_density(thing, name, folded)
+    return RandomVariable(thing) if hasattr(thing, "icdf") and hasattr(thing, "sample") else thing
+
+
+def _kernel_density(kde: Any, name: str, folded: bool) -> KernelDensity:
+    if kde.d != 1:
+        raise ValueError(f"{name} must have one dimension, but this gaussian_kde has {kde.d}.")
+    centres, width = kde.dataset[0].astype(float), float(np.sqrt(kde.covariance[0, 0]))
+    if folded and centres.min() < 0:
+        raise ValueError(f"{name} was made from values below zero, but durations are positive.")
+    if folded and (leak := ndtr(-centres / width) @ kde.weights) > _NOTABLE_LEAK:
+        warn(
+            f"{name} has {leak:.2%} of its mass below zero, which is mirrored back. Fitting the "
+            "durations themselves, with AutoPhaseType, avoids that blur."
+        )
+    return KernelDensity(centres, kde.weights, width, folded)
+
+
+def _is_discrete(variable: Any) -> bool:
+    """SciPy gives an atom an infinite density."""
+    return bool(np.isinf(variable.pdf(variable.median())).all())
+
+
+def _describe(thing: Any) -> str:
+    return repr(thing) if np.isscalar(thing) else type(thing).__name__

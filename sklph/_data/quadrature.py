@@ -1,0 +1,65 @@
+"""Adaptive integration that is vectorised over its panels.
+
+The tanh-sinh rule is applied to each panel, and a panel is halved until the rule agrees with its
+coarser half. That finds jumps, kinks and narrow peaks wherever they are, at any scale.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+
+_STEPS = np.arange(-26, 27) / 8
+_PLACES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))  # from 0 to 1
+_SHARES = np.pi / 8 * np.cosh(_STEPS) * _PLACES * _PLACES[::-1]
+
+_PANEL_ERROR = 1e-12
+_MOST_PANELS = 100_000
+
+
+def integrate(
+    function: Callable[[Array], Array], edges: Array, size: float | None = None
+) -> tuple[Array, Array, Array]:
+    """The ascending nodes, their terms of the integral, and the function's values at them.
+
+    Errors are relative to `size`, which by default is the integral of the absolute value.
+    """
+    lower, width = edges[:-1, None], np.diff(edges)[:, None]
+    done = []
+    while len(lower):
+        times = lower + width * _PLACES
+        values = function(times.ravel()).reshape(times.shape)
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = width * _SHARES * values
+            size = size or np.abs(terms).sum()
+            error = np.abs(terms.sum(axis=1) - 2 * terms[:, ::2].sum(axis=1))
+        rough = (error > _PANEL_ERROR * size) & (width > 1e-12 * lower)[:, 0]
+        rough &= (len(lower) < _MOST_PANELS) & (width > 1e-280)[:, 0]
+        done.append(np.array([times[~rough], terms[~rough], values[~rough]]).reshape(3, -1))
+        lower, width = lower[rough], width[rough] / 2
+        lower, width = np.vstack([lower, lower + width]), np.vstack([width, width])
+    nodes = np.hstack(done)
+    times, terms, values = nodes[:, np.argsort(nodes[0])]
+    return times, terms, values
+
+
+def vectorised(function: Callable[..., Any]) -> Callable[[Array], Array]:
+    """A user's function of one time, for many. Where it overflows, the value is NaN or inf."""
+
+    def one(time: float) -> float:
+        try:
+            return float(function(time))
+        except (OverflowError, ZeroDivisionError):  # far out in a tail
+            return np.nan
+
+    def many(times: Array) -> Array:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            try:
+                return np.asarray(function(times), dtype=float).reshape(times.shape)
+            except (TypeError, ValueError, AttributeError):
+                return np.array([one(time) for time in times.tolist()])
+
+    return many

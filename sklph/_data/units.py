@@ -1,0 +1,50 @@
+"""Units of time, and the memory of which unit a table of plain numbers is in."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+
+TIME_UNITS = ("ns", "us", "ms", "s", "m", "min", "h", "D", "W")
+
+# By the id of each live table that `Durations` made: its unit, and a sum that shows any edit.
+# An array or a frame has no place for a unit that arithmetic would not wrongly carry along.
+_KNOWN: dict[int, tuple[str, float]] = {}
+
+
+def in_units(spans: Any, time_unit: str) -> Array:
+    """Timedeltas of any resolution as floats. Long ones cannot overflow on the way."""
+    if isinstance(spans.dtype, pd.ArrowDtype):
+        dtype = spans.dtype.numpy_dtype
+        spans = spans.to_numpy(dtype=dtype, na_value=np.array("NaT", dtype=dtype)[()])
+    values = np.asarray(spans)
+    if np.datetime_data(values.dtype)[0] in ("Y", "M", "generic"):
+        raise ValueError(f"Timedeltas of dtype {values.dtype} have no fixed length. Use days.")
+    tick, wanted = np.ones(1, dtype=values.dtype)[0], pd.Timedelta(1, time_unit).to_timedelta64()
+    ticks = values / tick
+    return ticks / (wanted / tick) if wanted > tick else ticks * (tick / wanted)
+
+
+def ratio_of(unit: str, other: str) -> float:
+    return pd.Timedelta(1, unit) / pd.Timedelta(1, other)
+
+
+def note_unit(table: Any, unit: str) -> None:
+    """Remember the unit of this very table, for the next step of a Pipeline."""
+    _KNOWN[id(table)] = unit, _checksum(table)
+    weakref.finalize(table, _KNOWN.pop, id(table), None)
+
+
+def noted_unit(table: Any) -> str | None:
+    known = _KNOWN.get(id(table))
+    return known[0] if known and known[1] == _checksum(table) else None
+
+
+def _checksum(table: Any) -> float:
+    try:
+        return float(np.asarray(table)[:, 0].astype(float).sum())
+    except (IndexError, TypeError, ValueError):  # It has been edited beyond recognition.
+        return np.nan

@@ -1,0 +1,54 @@
+"""Every kernel that can run for long gives Python a turn, which is when Ctrl-C takes effect.
+
+`benchmarks/interrupts.py` measures the time between turns.
+"""
+
+import numpy as np
+import pytest
+
+from sklph import ErlangMixture, GeneralPhaseType, OnlinePhaseType, PhaseType, _threads
+from sklph.markov import CTMC, PetriNet
+
+rng = np.random.default_rng(0)
+
+
+def dense(n, acyclic=False):
+    rates = np.triu(rng.random((n, n)), 1) if acyclic else rng.random((n, n))
+    return PhaseType(np.full(n, 1 / n), rates - np.diag(rates.sum(axis=1) + 1))
+
+
+def long_wait(n):
+    steps = [(k, k + 1, 1.0) for k in range(n)] + [(k + 1, k, 1.0) for k in range(n - 1)]
+    return CTMC.from_transitions(steps).time_to(n)
+
+
+def wide_net():
+    net = PetriNet()
+    for k in range(20):
+        net.place(f"p{k}", 1).exponential(f"t{k}", 1, inputs={f"p{k}": 1})
+    return net
+
+
+WORK = {
+    "e-step": lambda: GeneralPhaseType(400, n_init=1, max_iter=1).fit(rng.lognormal(size=100)),
+    "sf": lambda: long_wait(300).sf(1e5),
+    "log sf": lambda: long_wait(200).logsf(1e9),
+    "elimination": lambda: dense(600).mean(),
+    "laplace": lambda: dense(400).laplace(1j),
+    "canonical form": lambda: dense(500, acyclic=True).to_cf1(),
+    "erlang": lambda: ErlangMixture([1], [10**6], [1]).sf(np.linspace(9e5, 11e5, 5000)),
+    "stream": lambda: OnlinePhaseType(30, warmup=10, family="general").fit(rng.random(3000)),
+    "markings": lambda: wide_net().steady_state(),
+    "simulation": lambda: wide_net().transient([1], "simulation", n_runs=10**8),
+}
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_an_interrupt_gets_through(name, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_threads, "poll", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        WORK[name]()
+    assert np.float64(5e-324) * 1 > 0  # No kernel has left subnormal numbers switched off.

@@ -1,0 +1,117 @@
+"""The rules that keep the source in order, read off its syntax."""
+
+import ast
+import inspect
+import re
+from graphlib import TopologicalSorter
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from released import MODULES
+
+PACKAGE = Path(__file__).parents[1] / "sklph"
+LAYERS = [
+    {"_typing", "exceptions", "_legacy", "datasets"},
+    {"_checks", "_threads"},
+    {"_kernels"},
+    {"_data"},
+    {"distributions", "preprocessing"},
+    {"_fitting"},
+    {"estimators", "markov"},
+    {"model_selection"},
+    {"plotting"},
+]
+LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
+SOURCES = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".pyx", ".pxd")]
+
+
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+NAMES = set(map(name_of, SOURCES))
+
+
+def imports_of(path):
+    """Each (module, name) of ours, also inside functions and under TYPE_CHECKING."""
+    text, package = path.read_text("utf-8"), path.relative_to(PACKAGE.parent).parts[:-1]
+    if path.suffix != ".py":  # Cython's imports read as Python's.
+        lines = re.findall(r"^ *(from \S+) c?(import (?:\([^)]*\)|.*))", text, re.M)
+        text = "\n".join(map(" ".join, lines))
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, "") for alias in node.names if alias.name in NAMES)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = ".".join([*base, *filter(None, [node.module])])
+            for alias in node.names if module in NAMES else ():
+                inner = f"{module}.{alias.name}"
+                yield (inner, "") if inner in NAMES else (module, alias.name)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        for module, _ in imports_of(path) if name_of(path) != "sklph" else ():
+            own, other = name_of(path).split(".")[1], module.split(".")[1]
+            assert own == other or LEVELS[other] < LEVELS[own], f"{path} imports {module}"
+
+
+def test_there_is_no_circle_inside_a_folder_either():
+    graph = {name: set() for name in NAMES}
+    for path in SOURCES:
+        graph[name_of(path)] |= {module for module, _ in imports_of(path)}
+    assert "sklph._data.wrappers" in graph["sklph._data.laws"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(NAMES)
+
+
+def test_no_module_uses_anothers_private_names():
+    for path in SOURCES:
+        assert not [name for _, name in imports_of(path) if is_private(name)], path
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8")))) if path.suffix == ".py" else []
+        attributes = [n for n in nodes if isinstance(n, ast.Attribute) and is_private(n.attr)]
+        # Its own are those that it defines. A class may also use what it inherits.
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {n.attr for n in attributes if isinstance(n.ctx, ast.Store)}
+        for node in attributes:
+            is_inherited = ast.unparse(node.value) in ("self", "cls", "super()")
+            assert is_inherited or node.attr in own, f"{path}:{node.lineno} uses {node.attr}"
+
+
+def public_callables():
+    found = {}
+    for module in map(import_module, ("sklph" + name for name in MODULES)):
+        for thing in (getattr(module, name) for name in module.__all__):
+            found[thing.__qualname__] = thing
+            for owner in getattr(thing, "__mro__", ()):
+                for name in vars(owner) if owner.__module__.startswith("sklph") else ():
+                    member = getattr(owner, name, None)
+                    if callable(member) and not name.startswith(("_", "set_")):
+                        found[f"{owner.__name__}.{name}"] = member
+    return found
+
+
+@pytest.mark.parametrize(("name", "thing"), public_callables().items())
+def test_every_parameter_is_documented(name, thing):
+    assert thing.__doc__
+    if inspect.isclass(thing) and (issubclass(thing, Exception) or "__init__" not in vars(thing)):
+        return
+    # A result's fields are its attributes.
+    sections = re.findall(
+        r"(?:Parameters|Attributes)\n-+\n(.*?)(?=\n\n|\Z)", inspect.getdoc(thing), re.S
+    )
+    heads = re.findall(
+        r"^[*\w, ]+(?= :|$)",
+        "\n".join(line for line in "\n".join(sections).splitlines() if line[:1] != " "),
+        re.M,
+    )
+    documented = set(re.findall(r"\w+", " ".join(heads)))
+    wanted = {p for p in inspect.signature(thing).parameters if p != "self" and not is_private(p)}
+    assert wanted <= documented
