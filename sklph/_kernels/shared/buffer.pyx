@@ -3,11 +3,13 @@
 cimport cython
 from libc.stdlib cimport free, malloc
 
+from .pace cimport Pace, spend
 from .vector cimport clear, copy
 
 
 cdef enum:
     CACHE_LINE = 64  # so that no vector straddles two lines, and no two threads share one
+    SLAB = 1 << 20
 
 
 @cython.final
@@ -34,5 +36,12 @@ cdef class Buffer:
         return self.data
 
     cdef double* zeros(self, Py_ssize_t size) except NULL nogil:
-        clear(size, self.reserve(size))
+        cdef Py_ssize_t done = 0
+        cdef Pace pace = Pace(0)
+        self.reserve(size)
+        while size - done > SLAB:  # Touching fresh memory is slow enough to hold Ctrl-C up.
+            clear(SLAB, self.data + done)
+            spend(&pace, 20 * SLAB)
+            done += SLAB
+        clear(size - done, self.data + done)
         return self.data
