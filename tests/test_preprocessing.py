@@ -157,6 +157,7 @@ log = pd.DataFrame(
 )
 
 
+@pytest.mark.filterwarnings("ignore:Durations has time_unit")
 @pytest.mark.parametrize("output", ["default", "pandas", "polars"])
 @pytest.mark.parametrize("cls", [CF1PhaseType, OnlinePhaseType])
 @pytest.mark.parametrize(
@@ -174,7 +175,22 @@ def test_the_unit_goes_through_a_pipeline(output, cls, first, last, mean):
 
 def test_a_timedelta_resolution_is_in_the_unit_of_the_durations():
     model = AutoPhaseType(censoring="right", resolution=pd.Timedelta("1h"))
-    assert make_pipeline(Durations(time_unit="h"), model).fit(log)[-1].resolution_ == 1
+    with pytest.warns(UserWarning, match="Give both the same time_unit"):
+        assert make_pipeline(Durations(time_unit="h"), model).fit(log)[-1].resolution_ == 1
+
+
+def test_units_that_a_cache_would_mix_are_warned_of(tmp_path):
+    model = CF1PhaseType(1, censoring="right", time_unit="h")
+    with pytest.warns(UserWarning, match="Durations has time_unit='s', but the estimator has 'h'"):
+        make_pipeline(Durations(), model, memory=str(tmp_path)).fit(log)
+    shared = make_pipeline(Durations(time_unit="h"), model, memory=str(tmp_path))
+    assert [shared.fit(log)[-1].distribution_.mean() for _ in range(2)] == pytest.approx([3, 3])
+
+
+@pytest.mark.parametrize("cutoff", ["04/03/2024", "4.3.2024", " 04-03-24 12:00", "24/03/04"])
+def test_a_cutoff_is_not_guessed_at(cutoff):
+    with pytest.raises(ValueError, match="order of day and month"):
+        Durations(cutoff=cutoff).fit(log)
 
 
 def test_a_unit_that_the_user_has_changed_is_not_changed_again():

@@ -68,7 +68,8 @@ def _refuse_container(data: Any, name: str) -> None:
         kind, remedy = f"single value, {data!r}", "For one row, put it in a list."
     else:
         return
-    raise ValueError(f"{name} is a {kind}, but must be a sequence or a table. {remedy}")
+    article = "an" if kind[0].lower() in "aeio" else "a"
+    raise ValueError(f"{name} is {article} {kind}, but must be a sequence or a table. {remedy}")
 
 
 def _from_polars(series: Any) -> Any:

@@ -68,9 +68,8 @@ class KernelDensity:
 
     def support(self) -> tuple[float, float]:
         lowest = self.centres.min() - 9 * self.width
-        return max(lowest, 0) if self.folded else lowest, np.abs(
-            self.centres
-        ).max() + 9 * self.width
+        highest = np.abs(self.centres).max() + 9 * self.width
+        return max(lowest, 0) if self.folded else lowest, highest
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Array:
         centres = random_state.choice(self.centres, size, p=self.weights)
@@ -115,8 +114,9 @@ def as_law(thing: Any, name: str) -> Any:
 
 
 def as_sampler(thing: Any, name: str) -> Any:
-    """Any law on the real line, with rvs."""
-    law = _adapted(thing, name, folded=False)
+    """Any law on the real line, with rvs. A kernel density of positive values stays positive."""
+    is_positive = isinstance(thing, stats.gaussian_kde) and thing.dataset.min() >= 0
+    law = _adapted(thing, name, folded=is_positive)
     if not hasattr(law, "rvs"):
         raise TypeError(f"{name} must be {_KINDS}; got {_describe(thing)}.")
     return law
@@ -129,7 +129,7 @@ def is_same_law(a: Any, b: Any) -> bool:
 def erlang_form(law: Any) -> tuple[int, float] | None:
     """The shape and the rate, if the law is SciPy's exponential or Erlang distribution."""
     family = getattr(getattr(law, "dist", None), "name", None)
-    if family not in ("expon", "erlang", "gamma") or law.support()[0] != 0:
+    if family not in ("expon", "erlang", "gamma", "chi2") or law.support()[0] != 0:
         return None
     shape = (law.mean() / law.std()) ** 2
     is_whole = abs(shape - round(shape)) < 1e-12 * shape
@@ -164,7 +164,7 @@ def _kernel_density(kde: Any, name: str, folded: bool) -> KernelDensity:
     if folded and (leak := ndtr(-centres / width) @ kde.weights) > _NOTABLE_LEAK:
         warn(
             f"{name} has {leak:.2%} of its mass below zero, which is mirrored back. Fitting the "
-            "durations themselves, with AutoPhaseType, avoids that blur."
+            "values themselves, with AutoPhaseType, avoids that blur."
         )
     return KernelDensity(centres, kde.weights, width, folded)
 

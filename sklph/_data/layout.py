@@ -16,7 +16,7 @@ from .columns import EVENT_CODING, as_events, as_numeric, looks_like_events
 from .containers import Header, split_columns
 from .observations import Observations
 from .table import Table
-from .units import TIME_UNITS, noted_unit, ratio_of
+from .units import TIME_UNITS, noted_unit, ratio_of, warn_of_unshared_unit
 
 _ROLES = {None: ["duration"], "right": ["duration", "event"], "interval": ["lower", "upper"]}
 
@@ -103,8 +103,9 @@ class Layout:
                 numbers.append(as_events(column, name))
                 continue
             values, is_timed = as_numeric(column, name, self.time_unit)
-            if unit and self.time_unit and not numbers:  # the durations of `Durations`
-                values = values * ratio_of(unit, self.time_unit)
+            if unit and self.time_unit and not numbers and ratio_of(unit, self.time_unit) != 1:
+                values = values * ratio_of(unit, self.time_unit)  # the durations of `Durations`
+                warn_of_unshared_unit(unit, self.time_unit)
             numbers.append(values)
             (timed if is_timed else plain).append((name, values))
         if timed and len(set(roles)) > 1:

@@ -49,17 +49,20 @@ def integrate(
 def vectorised(function: Callable[..., Any]) -> Callable[[Array], Array]:
     """A user's function of one time, for many. Where it overflows, the value is NaN or inf."""
 
-    def one(time: float) -> float:
+    def one(time: float) -> Any:
         try:
-            return float(function(time))
+            return np.asarray(function(time)).item()
         except (OverflowError, ZeroDivisionError):  # far out in a tail
             return np.nan
 
     def many(times: Array) -> Array:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             try:
-                return np.asarray(function(times), dtype=float).reshape(times.shape)
+                values = np.asarray(function(times)).reshape(times.shape)
             except (TypeError, ValueError, AttributeError):
-                return np.array([one(time) for time in times.tolist()])
+                values = np.array([one(time) for time in times.tolist()])
+        if np.iscomplexobj(values):
+            raise TypeError("The function gives complex values. Take its two parts one by one.")
+        return values.astype(float, copy=False)
 
     return many

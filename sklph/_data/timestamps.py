@@ -1,5 +1,6 @@
 """Reads timestamps of any dtype, and ISO 8601 text."""
 
+import re
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ _ISO = (
     r"(?:\d{4}-\d\d-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?|\d{8}T\d{4}(?:\d\d(?:\.\d+)?)?)"
 )
 _OFFSET = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
+_AMBIGUOUS = r"^\s*\d\d?[-/. ]\d\d?[-/. ]\d"
 _NEVER = 9000  # No clock can be put on a year from here on without the risk of overflow.
 _LAST_NANOSECOND_YEAR = 2262
 
@@ -40,6 +42,10 @@ def read_stamps(column: Any, name: str, timezone: Any) -> Stamps:
 def read_cutoff(cutoff: Any, timezone: Any, starts: Stamps) -> pd.Timestamp:
     if not isinstance(cutoff, str | date | np.datetime64) or pd.isna(cutoff):
         raise ValueError(f"cutoff must be a timestamp; got {cutoff!r}.")
+    if isinstance(cutoff, str) and re.search(_AMBIGUOUS, cutoff):
+        raise ValueError(
+            f"cutoff {cutoff!r} leaves the order of day and month open. Write it as YYYY-MM-DD."
+        )
     cutoff, zone = pd.Timestamp(cutoff), starts.values.dt.tz
     if cutoff.tz is not None:
         if zone is None:

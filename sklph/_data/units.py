@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import warn
 from .._typing import Array
 
 TIME_UNITS = ("ns", "us", "ms", "s", "m", "min", "h", "D", "W")
@@ -48,3 +49,11 @@ def _checksum(table: Any) -> float:
         return float(np.asarray(table)[:, 0].astype(float).sum())
     except (IndexError, TypeError, ValueError):  # It has been edited beyond recognition.
         return np.nan
+
+
+def warn_of_unshared_unit(unit: str, other: str) -> None:
+    warn(
+        f"Durations has time_unit={unit!r}, but the estimator has {other!r}. That is allowed for "
+        "here, but a cached step, a search or a copy passes on plain numbers, and would mix the "
+        "two. Give both the same time_unit."
+    )

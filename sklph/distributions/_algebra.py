@@ -61,7 +61,8 @@ def maximum(*distributions: Any) -> PhaseType:
     Parameters
     ----------
     *distributions
-        As for `convolve`. The result is a little larger than their `minimum`.
+        As for `convolve`. The result is a little larger than their `minimum`, and the limit is on
+        the phases in which the last of them is still running.
 
     Examples
     --------
@@ -121,7 +122,7 @@ def as_phase_type(thing: Any, name: str) -> PhaseType:
         return law
     if (form := erlang_form(law)) is None:
         raise TypeError(
-            f"{name} is not phase-type. Approximate it first, with "
+            f"{name} is not phase-type as it stands. Approximate it first, with "
             "AutoPhaseType().fit_density(law), whose kl_divergence_ tells the error."
         )
     return ErlangMixture([1], [form[0]], [form[1]])

@@ -24,8 +24,9 @@ def check_size(n_phases: int, subject: str) -> None:
     if n_phases > MAX_DENSE_PHASES:
         count = f"{n_phases:,}" if n_phases < 1e12 else "over a trillion"
         raise ValueError(
-            f"{subject} takes {count} phases, which is more than {MAX_DENSE_PHASES:,}. Shrink the "
-            "parts first, with CF1PhaseType().fit_density; or combine a few, and shrink that."
+            f"{subject} takes {count} phases, and more than {MAX_DENSE_PHASES:,} phases are "
+            "refused. Shrink the parts first, with CF1PhaseType().fit_density; or combine a few, "
+            "and shrink that."
         )
 
 

@@ -50,4 +50,10 @@ def expectation(
             "The function grows as fast as the density falls, so its mean may be infinite. This "
             f"is the integral up to {reach:.6g}."
         )
+    nearest = times[times > 0][0]
+    if first == 0 and np.abs(terms[times < 1e4 * nearest]).sum() > 1e-9 * np.abs(terms).sum():
+        warn(
+            "The function grows too fast towards 0, so its mean may be infinite. This is the "
+            f"integral from {nearest:.3g}."
+        )
     return float(terms.sum())

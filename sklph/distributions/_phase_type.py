@@ -139,10 +139,13 @@ class PhaseType(Curves):
     ) -> float:
         """The mean of a function of the duration, by quadrature to about 1e-10.
 
+        A spike in the function that is narrower than 1% of its place can be missed: give its ends
+        as `lb` and `ub`.
+
         Parameters
         ----------
         func : callable, default=None
-            It may take arrays, or only numbers. None is the duration itself.
+            It may take arrays, or only numbers, and must be real. None is the duration itself.
         lb, ub : float, default=None
             The limits of the integral.
         conditional : bool, default=False
@@ -269,6 +272,10 @@ class PhaseType(Curves):
             return NotImplemented
         check_size(self.n_phases + other.n_phases, "The sum")
         return PhaseType(*in_series([phases_of(self), phases_of(other)]))
+
+    def __radd__(self, other: int) -> Self:
+        """`sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float) -> Self:
         return self.scale(factor)

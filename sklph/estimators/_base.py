@@ -16,7 +16,7 @@ from .._data.columns import looks_like_events
 from .._data.containers import Header
 from .._data.layout import Layout
 from .._data.observations import Observations, count_factor, warn_of_shares
-from .._data.units import noted_unit
+from .._data.units import noted_unit, warn_of_unshared_unit
 from .._typing import Array, Seed
 from ..distributions import PhaseType
 from ..distributions._comparison import compare
@@ -155,7 +155,10 @@ class DurationEstimator(DensityMixin, BaseEstimator):
             unit = training.unit or own or unit
         elif unit == "s":
             unit = own or unit
-        return Layout.checked(self.censoring, self.truncation, self.resolution, unit)
+        layout = Layout.checked(self.censoring, self.truncation, self.resolution, unit)
+        if unit and layout.resolution != self._layout().resolution:  # It is a timedelta.
+            warn_of_unshared_unit(unit, self.time_unit)
+        return layout
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -240,6 +243,15 @@ class DurationEstimator(DensityMixin, BaseEstimator):
         total, weight, n_rows = self._total(X, sample_weight)
         warn_of_shares(weight, n_rows)
         return criteria(self.n_parameters_, total, weight, n_rows)
+
+
+def warn_of_lost_weights(estimator: Any, sample_weight: Any) -> None:
+    is_ours = isinstance(estimator, DurationEstimator) and hasattr(estimator, "_training")
+    if sample_weight is None and is_ours and estimator._training.is_weighted:
+        warn(
+            "The fit had sample_weight, but the scorer got none. In a Pipeline or cross_validate, "
+            "it gets them only with sklearn.set_config(enable_metadata_routing=True)."
+        )
 
 
 def rows_to_score(

@@ -136,6 +136,7 @@ class BatchEstimator(CallbackSupportMixin, DurationEstimator, ABC):
                 tuple(tallies),
                 before.unit if before else unit,
                 before.last_search if before else (0, 0),
+                sample_weight is not None or (before is not None and before.is_weighted),
             )
             self._fit(training, earlier, resume=before is not None)
             self._warn_of_y(y)

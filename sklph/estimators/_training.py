@@ -19,6 +19,7 @@ class Training:
     tallies: tuple[Tally, ...] = ()  # of an automatic fit, to find the grid
     unit: str | None = None  # that the fit is in, if its data told its own
     last_search: tuple[float, float] = (0, 0)  # the total weight then, and the mean log-likelihood
+    is_weighted: bool = False
 
 
 def migrate(cls: type, state: dict[str, Any]) -> dict[str, Any]:

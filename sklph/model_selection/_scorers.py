@@ -9,6 +9,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._data.wrappers import final_step
 from .._typing import Array
+from ..estimators._base import warn_of_lost_weights
 
 Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
@@ -34,6 +35,7 @@ def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None)
         As for its `fit`. With metadata routing, the weights are requested.
     """
     estimator, X = final_step(estimator, X)
+    warn_of_lost_weights(estimator, sample_weight)
     return -estimator.aic(X, sample_weight=sample_weight)
 
 
@@ -62,6 +64,7 @@ def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None)
     {'n_phases': 3}
     """
     estimator, X = final_step(estimator, X)
+    warn_of_lost_weights(estimator, sample_weight)
     return -estimator.bic(X, sample_weight=sample_weight)
 
 

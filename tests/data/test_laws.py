@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 
 from sklph import CF1PhaseType, InhomogeneousPhaseType, convolve, maximum, mixture
+from sklph._data.laws import as_sampler
 from sklph.markov import CTMC, PetriNet, Reward
 from sklph.model_selection import PhaseTypeIC
 
@@ -103,3 +104,11 @@ def test_what_is_no_law_of_durations(law, error, message):
     for take in (repairable, CF1PhaseType().fit_density, convolve):
         with pytest.raises(error, match=message):
             take(law)
+
+
+def test_a_kernel_density_of_positive_values_draws_positive_parameters():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="mirrored"):
+        law = as_sampler(stats.gaussian_kde(rng.exponential(size=100)), "a")
+    assert law.rvs(1000, rng).min() > 0
+    assert as_sampler(stats.gaussian_kde(rng.normal(size=100)), "a").rvs(1000, rng).min() < 0

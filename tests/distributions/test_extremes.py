@@ -174,3 +174,26 @@ def test_the_algebra_refuses_before_it_builds(combine):
     with pytest.raises(ValueError, match="more than 10,000.*fit_density"):
         combine(small, ErlangMixture([1], [10**6], [1]))
     assert "_dense" not in vars(small)
+
+
+@pytest.mark.parametrize("power", [1, 1.5])
+def test_a_mean_that_diverges_at_zero_is_warned_of(power):
+    with pytest.warns(UserWarning, match="too fast towards 0"):
+        CF1([1], [1]).expect(lambda t: t**-power)
+    assert CF1([1], [1]).expect(lambda t: t**-0.5) == pytest.approx(np.sqrt(np.pi))
+    assert ErlangMixture([1], [3], [1]).expect(lambda t: 1 / t) == pytest.approx(0.5)
+
+
+def test_an_imaginary_part_is_not_dropped():
+    with pytest.raises(TypeError, match="complex"):
+        CF1([1], [1]).expect(lambda t: np.exp(1j * t))
+
+
+def test_a_pole_spoils_only_its_own_point():
+    values = PhaseType([1, 0], [[-2, 2], [0, -1]]).laplace([-1 + 0j, 1j])
+    assert np.isnan(values[0])
+    assert values[1] == pytest.approx(2 / (2 + 1j) / (1 + 1j))
+
+
+def test_the_built_in_sum():
+    assert sum([CF1([1], [1]), CF1([1], [2])]).mean() == pytest.approx(1.5)

@@ -113,3 +113,11 @@ def test_weights_that_sum_to_one_keep_the_penalty():
 def test_only_the_chosen_size_may_warn_of_its_mean():
     search = PhaseTypeIC(CF1PhaseType(censoring="right", random_state=0), (2, 6, 10))
     assert search.fit(load_lung()).best_n_phases_ == 2
+
+
+def test_a_criterion_without_the_weights_of_its_fit_warns():
+    weights = {"sample_weight": np.arange(len(erlang_3)) % 5}
+    with pytest.warns(UserWarning, match="enable_metadata_routing"):
+        cross_val_score(
+            CF1PhaseType(1), erlang_3, scoring=bic_scorer, cv=InSampleSplit(), params=weights
+        )

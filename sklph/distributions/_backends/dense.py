@@ -1,5 +1,6 @@
 """Any representation, as a dense matrix. Some answers cost O(n**3)."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -61,7 +62,9 @@ class DenseBackend(Backend):
         for k, point in enumerate(s):
             value = laplace_transform(alpha, matrix, exits, point, is_real=np.isrealobj(s))
             if np.isnan(value):  # A pivot of 0 need not be a pole of the whole chain.
-                value = complex(alpha @ np.linalg.solve(point * np.eye(len(alpha)) - matrix, exits))
+                with suppress(np.linalg.LinAlgError):
+                    shifted = point * np.eye(len(alpha)) - matrix
+                    value = complex(alpha @ np.linalg.solve(shifted, exits))
             result[k] = value.real if np.isrealobj(s) else value
         return result
 
