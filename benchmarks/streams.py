@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from common import describe_machine, rough, show, timed
 from scipy import stats
+from scipy.signal import lfilter
 
 import sklph
 from sklph import OnlinePhaseType
@@ -76,7 +77,49 @@ def speed(size):
     if ADWIN:
         values = x.tolist()
         row["ADWIN"] = rough(size / timed(lambda: adwin_alarms(values), 3)[1])
+        row["ADWIN, update alone"] = rough(size / timed(lambda: feed(ADWIN().update, values), 3)[1])
     return row
+
+
+def feed(take, items):
+    for item in items:
+        take(item)
+
+
+def single_rows(size):
+    """Microseconds for each row, with the batch fits that they bring."""
+    values = LAWS["lognormal(1)"].rvs(size, random_state=0).tolist()
+    row = {"rows": size}
+    for name, rows in {"list": [[x] for x in values], "array": list(np.c_[values])}.items():
+        _, seconds = timed(lambda r=rows: feed(OnlinePhaseType(random_state=0).partial_fit, r), 3)
+        row[name] = round(1e6 * seconds / size, 2)
+    if ADWIN:
+        row["ADWIN"] = round(1e6 * timed(lambda: feed(ADWIN().update, values), 3)[1] / size, 2)
+    return row
+
+
+def autoregressive(rng, correlation, size=10**5):
+    scores = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.normal(size=size))
+    return np.exp(0.6 * scores)
+
+
+def queueing(rng, load, size=10**5):
+    services = rng.exponential(size=size)
+    walk = np.append(0, np.cumsum(services[:-1] - rng.exponential(1 / load, size - 1)))
+    return walk - np.minimum.accumulate(walk) + services
+
+
+def dependent_alarms(draw, level):
+    streams = [draw(np.random.default_rng(seed), level) for seed in range(20)]
+    counts = [len(OnlinePhaseType(random_state=0).fit(x).alarms_) for x in streams]
+    row = {"stream": f"{draw.__name__} {level}", "mean": np.mean(counts), "most": max(counts)}
+    return row | ({"ADWIN": np.mean([len(adwin_alarms(x)) for x in streams])} if ADWIN else {})
+
+
+def dependent_delay(seed):
+    x = autoregressive(np.random.default_rng(seed), 0.7, 3000) * np.repeat([1, 1, 2], 1000)
+    alarms = OnlinePhaseType(random_state=seed).fit(x).alarms_
+    return min(alarms[alarms >= 2000] - 1999, default=np.inf)
 
 
 def memory():
@@ -91,7 +134,9 @@ def memory():
 
 def main():
     describe_machine()
+    warnings.simplefilter("ignore", sklph.exceptions.PhaseLimitWarning)
     show("Rows a second, 5 phases, detection on", [speed(10**5), speed(10**6)])
+    show("Microseconds a row, one row a call", [single_rows(10**5)])
     rows = [
         {"law": name, **{f: round(max(accuracy(f, law, s) for s in range(3)), 4) for f in BATCH}}
         for name, law in LAWS.items()
@@ -107,6 +152,10 @@ def main():
         medians = np.median([delays(law, seed) for seed in range(51)], axis=0)
         rows.append({"change": name, **dict(zip(("sklph", "ADWIN"), medians, strict=False))})
     show("Median delay in rows; inf if missed for 1,000 rows", rows)
+    cases = (autoregressive, 0.3), (autoregressive, 0.7), (queueing, 0.5), (queueing, 0.8)
+    show("False alarms in 1e5 dependent rows, 20 seeds", [dependent_alarms(*c) for c in cases])
+    delay = np.median([dependent_delay(seed) for seed in range(51)])
+    print(f"Median delay when the mean doubles at correlation 0.7: {delay}")
     show("Memory held", list(memory()))
     with warnings.catch_warnings(action="ignore"):  # of its one zero
         for n in (1, 2):

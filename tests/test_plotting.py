@@ -139,6 +139,18 @@ def test_the_recent_part_of_a_stream():
     assert ax.lines[-1].get_xdata()[0] == model.alarms_[-1]
 
 
+def test_many_segments_leave_the_data_and_the_labels_readable():
+    x = np.random.default_rng(0).exponential(np.repeat([1, 20] * 20, [300, 60, 60, 60] * 10))
+    model = OnlinePhaseType(1, warmup=30, dependence=1, random_state=0).fit(x)
+    ax = StreamDisplay.from_estimator(model, x).ax_
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(model.segments_) >= 35
+    assert len(boxes) > 5
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert max(np.ptp(line.get_ydata()) for line in ax.lines[1:]) < 0.05
+
+
 def test_transients_and_their_band():
     net = PetriNet().place("p", 1).exponential("t", 1, inputs={"p": 1})
     ax = TransientDisplay.from_result(net.transient([2, 1]), "t").ax_

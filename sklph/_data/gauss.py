@@ -22,7 +22,11 @@ def gauss_rule(times: Array, weights: Array | None, bits: int) -> tuple[Array, A
     if len(times) == 0:
         return np.empty(0), np.empty(0)
     edges = bin_edges(times.min(), times.max(), bits)
-    moments = bin_moments(times, weights, edges, bits)
+    return rule_of_moments(edges, bin_moments(times, weights, edges, bits))
+
+
+def rule_of_moments(edges: Array, moments: Array) -> tuple[Array, Array]:
+    """The same, from the moments that `bin_moments` has summed for the bins between the edges."""
     filled = np.flatnonzero(moments[:, 0] > 0)
     mass = moments[filled, :1]
     places, vectors = np.linalg.eigh(_jacobi_matrices(moments[filled] / mass))

@@ -202,7 +202,7 @@ class Summary:
             survived=Times.merged([part.survived for part in parts]),
             entered=Times.merged([part.entered for part in parts]),
             rounded=Times.merged([part.rounded for part in parts]),
-            intervals=_without_repeats(np.vstack([part.intervals for part in parts])),
+            intervals=without_repeats(np.vstack([part.intervals for part in parts])),
             resolution=parts[0].resolution,
             zero_weight=sum(part.zero_weight for part in parts),
             smallest=min(part.smallest for part in parts),
@@ -240,7 +240,7 @@ class Summary:
             survived=chosen(lower, open_ended & positive),
             entered=Times() if rows.entry is None else chosen(rows.entry, rows.entry > 0),
             rounded=chosen(lower, rounded),
-            intervals=_without_repeats(np.c_[lower[other], upper[other], other_weights]),
+            intervals=without_repeats(np.c_[lower[other], upper[other], other_weights]),
             resolution=resolution,
             zero_weight=rows[np.flatnonzero(exact & ~positive)].total_weight(),
             smallest=float(smallest),
@@ -254,7 +254,7 @@ def _chunks(n_rows: int) -> list[slice]:
     return [slice(start, start + _CHUNK) for start in range(0, n_rows, _CHUNK)]
 
 
-def _without_repeats(intervals: Array) -> Array:
+def without_repeats(intervals: Array) -> Array:
     if len(intervals) == 0:
         return intervals
     pairs, inverse = np.unique(intervals[:, 0] + 1j * intervals[:, 1], return_inverse=True)

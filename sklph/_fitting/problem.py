@@ -128,7 +128,7 @@ class Problem:
         upper = np.where(width > 1e-3 * lower, upper, lower + width)
         intervals = np.array([lower, upper, shorten(weights / summary.total_weight)])
         if bits is not None and self.merges_intervals:
-            intervals = _merge_intervals(intervals, bits)
+            intervals = merge_intervals(intervals, bits)
         if summary.resolution is not None:
             lower, weights = points(summary.rounded)
             upper = lower + shorten(summary.resolution / self.scale)
@@ -164,7 +164,7 @@ def _binned(points: Array, bits: int) -> Array:
     return np.array(gauss_rule(points[0], points[1], bits))
 
 
-def _merge_intervals(intervals: Array, bits: int) -> Array:
+def merge_intervals(intervals: Array, bits: int) -> Array:
     """Replace intervals of like middle and like relative width by their weighted mean.
 
     The cells are the finest that leave 50 * 2**bits intervals, or failing that, octaves.

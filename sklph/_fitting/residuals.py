@@ -12,16 +12,22 @@ _BLOCK = 4096  # rows compared with all levels at once
 
 
 def misfit(terms: Terms, sf: Callable[[Array], Array]) -> float:
-    """The mean squared residual. Times the number of rows, it is of Anderson and Darling's kind."""
-    return float(np.mean(_residuals(terms, sf) ** 2))
+    """The mean squared, standardised residual. Times the rows, it is like Anderson–Darling's."""
+    means, variances = _residuals(terms, sf)
+    return float(np.mean(means**2 / variances))
 
 
-def _residuals(terms: Terms, sf: Callable[[Array], Array]) -> Array:
+def largest_gap(terms: Terms, sf: Callable[[Array], Array]) -> float:
+    """The largest residual, of Kolmogorov and Smirnov's kind."""
+    return float(np.abs(_residuals(terms, sf)[0]).max())
+
+
+def _residuals(terms: Terms, sf: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The share of rows that outlast each percentile of the model, less the share expected.
 
     A censored row counts by its chance of outlasting it under the model, so each residual has
-    mean 0 if the model is true. It is in units of one row's standard deviation, or less with
-    truncation. The percentiles are given survival to the earliest entry.
+    mean 0 if the model is true. With it comes one row's variance, or more with truncation.
+    The percentiles are given survival to the earliest entry.
     """
     exact, tails, intervals = terms
     ends = [exact[0], tails[0], intervals[0], intervals[1]]
@@ -40,4 +46,4 @@ def _residuals(terms: Terms, sf: Callable[[Array], Array]) -> Array:
         means += weights[rows] @ excess
         squares += np.maximum(weights[rows], 0) @ excess**2
     # Where few rows are left, their own spread is no guide: a share of the binomial one is added.
-    return means / np.sqrt(squares + 0.1 * _LEVELS * (1 - _LEVELS))
+    return means, squares + 0.1 * _LEVELS * (1 - _LEVELS)

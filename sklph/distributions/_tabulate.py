@@ -36,13 +36,7 @@ def tabulated(function: Callable[[Array], Array], times: Array) -> Array:
     if not 0 < len(edges) * _TERMS < len(times) / 2:
         return function(times)
 
-    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
-    values = function(nodes.ravel()).reshape(nodes.shape)
-    values[~np.isfinite(values)] = np.nan
-    series = np.einsum("ij,jk->ik", values, _TO_CHEBYSHEV)
-    series[np.abs(series[:, -2:]).max(axis=1) > _TOLERANCE * (1 + np.abs(series[:, 0]))] = np.nan
-    table = np.einsum("ij,jk->ik", series, _TO_POWERS, order="C")
-
+    table = polynomial_table(function, edges)
     result = np.empty(len(times))
     thread_map(
         lambda part: bin_polynomials(times[part], table, edges[0], _BITS, result[part]),
@@ -51,3 +45,13 @@ def tabulated(function: Callable[[Array], Array], times: Array) -> Array:
     missing = np.flatnonzero(np.isnan(result))
     result[missing] = function(times[missing])
     return result
+
+
+def polynomial_table(function: Callable[[Array], Array], edges: Array) -> Array:
+    """For each bin, the function as a polynomial in the place; NaN where that is not accurate."""
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
+    values = function(nodes.ravel()).reshape(nodes.shape)
+    values[~np.isfinite(values)] = np.nan
+    series = np.einsum("ij,jk->ik", values, _TO_CHEBYSHEV)
+    series[np.abs(series[:, -2:]).max(axis=1) > _TOLERANCE * (1 + np.abs(series[:, 0]))] = np.nan
+    return np.einsum("ij,jk->ik", series, _TO_POWERS, order="C")

@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import (
@@ -16,17 +18,24 @@ from .._checks import (
     check_n_phases,
     check_number,
     check_option,
+    warn,
 )
+from .._data.layout import Layout
 from .._data.observations import Observations
 from .._fitting.cf1 import CF1Family
 from .._fitting.general import GeneralFamily
 from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
-from .._fitting.online.stream import Policy, Segment, Stream
-from .._fitting.problem import Uninformative
+from .._fitting.online import LOWER, UPPER
+from .._fitting.online.migration import from_format_1, is_format_1
+from .._fitting.online.policy import Policy
+from .._fitting.online.stream import Segment, Stream
+from .._fitting.problem import Uninformative, check_range
 from .._typing import Array, Seed
-from ..distributions import InhomogeneousPhaseType
+from ..distributions import InhomogeneousPhaseType, PhaseType
+from ..exceptions import PhaseLimitWarning
 from ._base import DurationEstimator, one_or_each
 from ._docstrings import with_shared_docs
+from ._lane import Lane
 from ._training import Training
 
 _FAMILIES = {
@@ -35,7 +44,9 @@ _FAMILIES = {
     "hyper_exponential": lambda n: FixedShapesFamily([1] * n),
     "general": lambda n: GeneralFamily(np.ones((n, n), dtype=bool)),
 }
-_SLICE = 2**14  # rows handed to the kernels at once: they stay in cache, and Ctrl-C gets through
+_SLICE = 2**14  # rows handed to the kernels at once, so that they stay in cache
+_FIXED = ("n_phases", "family", "detect_changes", "warmup", "forgetting_factor")
+_parameters_of = attrgetter(*_FIXED, *vars(Layout()), "mean_run_length", "dependence", "max_models")
 
 
 @with_shared_docs
@@ -44,7 +55,9 @@ class OnlinePhaseType(DurationEstimator):
 
     Parameters
     ----------
-    n_phases : int, default=5
+    n_phases : int or "auto", default=5
+        "auto" chooses the family and the size as `AutoPhaseType` does, at every batch fit. A fixed
+        size that is far too small gets a `~sklph.exceptions.PhaseLimitWarning`.
     family : {"cf1", "hyper_erlang", "hyper_exponential", "general"}, default="cf1"
     detect_changes : bool, default=True
     warmup : int, default=200
@@ -52,6 +65,9 @@ class OnlinePhaseType(DurationEstimator):
         is a batch fit of these rows.
     mean_run_length : float, default=100000
         The mean number of rows between false alarms, at least. Lower finds changes a little sooner.
+    dependence : float or "auto", default="auto"
+        How many rows say as much about a change as one independent row. "auto" learns it from the
+        stream; 1 takes the rows as independent.
     forgetting_factor : float, default=None
         The share of the past that each row keeps, such as 0.999 for a memory of about 1,000 rows.
         The model then follows slow drift. None forgets nothing within a segment.
@@ -75,6 +91,8 @@ class OnlinePhaseType(DurationEstimator):
     prequential_scores_ : ndarray of shape (n_samples,)
         For each row of the last call, its log-likelihood under the model in force before it
         arrived. Low values are anomalies. NaN during the first warm-up.
+    dependence_ : float
+        The dependence that the test for changes allows for now; NaN during a warm-up.
     n_samples_seen_ : int
     {common_attributes}
 
@@ -89,15 +107,20 @@ class OnlinePhaseType(DurationEstimator):
     """
 
     _fixed: dict[str, Any]
+    _streams: list[Stream]
+    _told: tuple[str, ...]  # the warnings that a stream gets only once
+    _lane: Lane | None = None
+    _published: list[PhaseType] | None = None  # the models, if they were made since the last row
 
     def __init__(
         self,
-        n_phases: int = 5,
+        n_phases: int | str = 5,
         *,
         family: str = "cf1",
         detect_changes: bool = True,
         warmup: int = 200,
         mean_run_length: float = 100_000,
+        dependence: float | str = "auto",
         forgetting_factor: float | None = None,
         max_models: int = 20,
         censoring: str | None = None,
@@ -111,6 +134,7 @@ class OnlinePhaseType(DurationEstimator):
         self.detect_changes = detect_changes
         self.warmup = warmup
         self.mean_run_length = mean_run_length
+        self.dependence = dependence
         self.forgetting_factor = forgetting_factor
         self.max_models = max_models
         self.censoring = censoring
@@ -130,12 +154,15 @@ class OnlinePhaseType(DurationEstimator):
         with self._all_or_nothing():
             self._take(X, y, sample_weight, reset=True)
             self._publish()
+            self._warn_if_untested()
         return self
 
     def partial_fit(
         self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None
     ) -> Self:
         """Take the next rows of the stream, in order. If any is bad, none is taken.
+
+        One row of plain numbers, as ``[x]`` or ``[[x, event]]``, takes a few microseconds.
 
         Parameters
         ----------
@@ -150,22 +177,60 @@ class OnlinePhaseType(DurationEstimator):
         -------
         self
         """
+        lane = self._lane
+        is_plain = lane is not None and y is None and sample_weight is None
+        if (
+            lane
+            and is_plain
+            and (row := lane.row_of(X))
+            and _parameters_of(self) == lane.parameters
+        ):
+            score, is_eventful = lane.engine.take_one(*row, 1)
+            self.prequential_scores_, self._published = np.array((score,)), None
+            self.n_samples_seen_ += 1
+            if is_eventful:
+                self._lane = None
+                self._settle()
+            return self
         with self._all_or_nothing():
             self._take(X, y, sample_weight, reset=not hasattr(self, "_streams"))
+        return self
+
+    @property
+    def distributions_(self) -> list[PhaseType]:  # type: ignore[override]
+        """The model in force, for each variable."""
+        if self._published is None and hasattr(self, "_streams"):
             # A stream may well begin with rows that allow no fit, such as censored ones.
             with suppress(Uninformative):
                 self._publish()
-        return self
+        if self._published is None:
+            raise NotFittedError(f"This {type(self).__name__} has no rows yet that allow a fit.")
+        return self._published
+
+    @property
+    def n_parameters_(self) -> int:  # type: ignore[override]
+        """The degrees of freedom that AIC and BIC count."""
+        policy, pairs = (
+            self._policy_in_force(),
+            zip(self.distributions_, self._streams, strict=True),
+        )
+        return sum(policy.n_parameters(d, s.position - s.start) for d, s in pairs)
 
     @property
     def alarms_(self) -> Array:
         """The positions of the rows at which changes were flagged."""
-        return one_or_each([np.array(s.alarms, dtype=int) for s in self._started()])
+        return one_or_each([np.array(s.alarms, dtype=int) for s in self._tested()])
 
     @property
     def change_points_(self) -> Array:
         """The positions at which the changes are estimated to have begun."""
-        return one_or_each([np.array([c.end for c in s.closed], int) for s in self._started()])
+        return one_or_each([np.array([c.end for c in s.closed], int) for s in self._tested()])
+
+    @property
+    def dependence_(self) -> float:
+        """How many rows now count as one row of evidence."""
+        detectors = (stream.detector for stream in self._tested())
+        return one_or_each([np.nan if d is None else float(d.dependence) for d in detectors])
 
     @property
     def segments_(self) -> pd.DataFrame:
@@ -184,7 +249,27 @@ class OnlinePhaseType(DurationEstimator):
             ]
         )
 
-    def _policy(self) -> Policy:
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in super().__getstate__().items() if name != "_lane"}
+        if "_streams" in state:  # The lane changes them in place, so no copy may share them.
+            state["_streams"] = [stream.copy() for stream in self._streams]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if any(map(is_format_1, state.get("_streams", ()))):
+            self._published = self.__dict__.pop("distributions_", None)
+            self._told = ("zeros",) if self.__dict__.pop("_zeros_told") else ()
+            self._training = getattr(self, "_training", Training(()))
+            self._streams = [from_format_1(s, self._policy_in_force()) for s in self._streams]
+            self.__dict__.pop("n_parameters_", None)
+
+    def _policy_in_force(self) -> Policy:
+        """That of the stream so far, whatever has been set since."""
+        twin = OnlinePhaseType(**(self.get_params() | self._fixed))
+        return twin._policy(twin._layout())
+
+    def _policy(self, layout: Layout) -> Policy:
         check_option(self.family, "family", _FAMILIES)
         check_option(self.detect_changes, "detect_changes", (True, False))
         factor = self.forgetting_factor
@@ -197,34 +282,46 @@ class OnlinePhaseType(DurationEstimator):
             raise ValueError(
                 f"mean_run_length must be 10 rows or more; got {self.mean_run_length}."
             )
+        learns = isinstance(self.dependence, str) and self.dependence == "auto"
+        if not learns and check_number(self.dependence, "dependence, if not 'auto',") < 1:
+            raise ValueError(
+                f"dependence is a number of rows, so 1 at least; got {self.dependence}."
+            )
+        family = None
+        if not (isinstance(self.n_phases, str) and self.n_phases == "auto"):
+            family = _FAMILIES[self.family](
+                check_n_phases(self.n_phases, "n_phases, if not 'auto',")
+            )
+        elif self.family != "cf1":
+            raise ValueError("n_phases='auto' chooses the family too: leave family alone.")
         return Policy(
-            _FAMILIES[self.family](check_n_phases(self.n_phases)),
+            family,
             check_integer(self.warmup, "warmup", least=10),
             self.mean_run_length if self.detect_changes else None,
+            None if learns else float(self.dependence),
             factor,
             check_integer(self.max_models, "max_models", least=0),
+            layout.resolution,
         )
 
     def _take(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> None:
-        policy, layout = self._policy(), self._layout()
-        fixed = {
-            name: getattr(self, name)
-            for name in ("n_phases", "family", "detect_changes", "warmup", "forgetting_factor")
-        } | vars(layout)
+        layout = self._layout_for(X, None if reset else self._training)
+        policy = self._policy(layout)
+        fixed = {name: getattr(self, name) for name in _FIXED} | vars(self._layout())
         for name in () if reset else fixed:
             if fixed[name] != self._fixed[name]:
                 raise ValueError(f"{name} cannot change within a stream. Call fit to start again.")
-        layout = self._layout_for(X, None if reset else getattr(self, "_training", None))
         header, variables, flags, has_unit = layout.read(X, sample_weight)
         if reset:
             self._forget()
             self._warn_of_misreads(flags, not variables[0].lower.all())
             seed = int(as_generator(self.random_state).integers(2**62))
-            self._streams = [Stream(seed, next_stop=policy.warmup) for _ in variables]
-            self._fixed, self._zeros_told = fixed, False
+            self._streams = [Stream.new(seed, policy) for _ in variables]
+            self._fixed, self._told = fixed, ()
             self._training = Training((), unit=layout.time_unit if has_unit else None)
         self._check_columns(header, reset)
         self._warn_of_y(y)
+
         self._streams = [stream.copy() for stream in self._streams]
         self.prequential_scores_ = np.zeros(len(variables[0]))
         buffer = np.empty((min(len(variables[0]), _SLICE), 4))
@@ -233,28 +330,71 @@ class OnlinePhaseType(DurationEstimator):
                 part = slice(start, start + _SLICE)
                 matrix = _as_matrix(rows[part], layout.resolution, buffer)
                 self.prequential_scores_[part] += stream.take(matrix, policy)
-                if not (self._zeros_told or matrix[:, 1].all()):
-                    self._zeros_told = True
+                if not matrix[:, UPPER].all() and self._is_news("zeros"):
                     self._warn_of_zeros(None)
         self.n_samples_seen_ = self._streams[0].position
+        self._after_rows(layout, policy)
+
+    def _settle(self) -> None:
+        """Deal with the event that a row from the lane has brought. If that is interrupted, the
+        row stays taken, and the next call deals with it.
+        """
+        layout = self._layout_for(None, self._training)
+        policy, stream = self._policy(layout), self._streams[0].copy()
+        stream.settle(policy)
+        self._streams = [stream]
+        self._after_rows(layout, policy)
+
+    def _after_rows(self, layout: Layout, policy: Policy) -> None:
+        bounds = tuple(stream.smallest / 2 for stream in self._streams)
+        self._training = replace(self._training, zero_bounds=bounds)
+        self._published = self._lane = None
+        if len(self._streams) == 1 and (
+            self.n_features_in_ == 1 or not hasattr(self, "feature_names_in_")
+        ):
+            engine, told = self._streams[0].engine(policy), "zeros" in self._told
+            self._lane = Lane(engine, layout, _parameters_of(self), takes_zeros=told)
+        gap = max(stream.gross_gap for stream in self._streams)
+        if gap and self._is_news("size"):
+            warn(
+                f"n_phases={self.n_phases} is far too few for this stream: the model's "
+                f"distribution function is off by {gap:.2f} or more. Set n_phases='auto', or a "
+                "larger size.",
+                PhaseLimitWarning,
+            )
 
     def _publish(self) -> None:
-        policy = self._policy()
-        self.distributions_ = [stream.distribution(policy) for stream in self._streams]
-        self.n_parameters_ = sum(map(policy.family.n_parameters, self.distributions_))
-        bounds = tuple(stream.smallest / 2 for stream in self._streams)
-        self._training = replace(getattr(self, "_training", Training(())), zero_bounds=bounds)
+        layout = self._layout_for(None, self._training)
+        policy = replace(self._policy_in_force(), resolution=layout.resolution)
+        self._published = [stream.distribution(policy) for stream in self._streams]
 
-    def _started(self) -> list[Stream]:
+    def _is_news(self, topic: str) -> bool:
+        if is_news := topic not in self._told:
+            self._told += (topic,)
+        return is_news
+
+    def _warn_if_untested(self) -> None:
+        stream = self._streams[0]
+        is_untested = stream.position <= self._fixed["warmup"] or stream.learner is None
+        if is_untested and self._fixed["detect_changes"] and self._is_news("untested"):
+            warn(
+                f"No change has been looked for: the stream's {stream.position:,} rows are all "
+                f"within its warm-up. For a short stream, set warmup below "
+                f"{self._fixed['warmup']}, such as to 30."
+            )
+
+    def _tested(self) -> list[Stream]:
+        """The streams. An empty list of changes must not pass for a finding."""
         if not hasattr(self, "_streams"):
             check_is_fitted(self)
+        self._warn_if_untested()
         return self._streams
 
     def _segments(self) -> list[list[Segment]]:
         check_is_fitted(self)
         return [
             [*s.closed, Segment(s.start, s.position, s.elapsed, s.model_id, distribution)]
-            for s, distribution in zip(self._streams, self.distributions_, strict=True)
+            for s, distribution in zip(self._tested(), self.distributions_, strict=True)
         ]
 
 
@@ -264,4 +404,6 @@ def _as_matrix(rows: Observations, resolution: float | None, buffer: Array) -> A
     columns = (rows.lower, rows.upper, rows.entry, rows.weights)
     for j, (column, usual) in enumerate(zip(columns, (None, rows.lower, 0, 1), strict=True)):
         matrix[:, j] = usual if column is None else column
+    positive = np.where(matrix[:, LOWER] > 0, matrix[:, LOWER], matrix[:, UPPER])
+    check_range(positive.min(where=positive > 0, initial=1), matrix[:, LOWER].max())
     return matrix

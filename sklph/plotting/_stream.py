@@ -12,6 +12,8 @@ from ..estimators._base import rows_to_score
 from ._display import DATA_COLOUR, EVENT_COLOUR, FIT_COLOUR, Display
 
 _MOST_POINTS = 20_000
+_MOST_LINES = 6
+_WIDE = 10  # the ratio of durations from which the axis is logarithmic
 
 
 class StreamDisplay(Display):
@@ -64,18 +66,41 @@ class StreamDisplay(Display):
         """
         ax, end = self._axes(ax, size=(8, 3.5)), self.segments.end.iloc[-1]
         first, stride = end - len(self.durations), 1 + len(self.durations) // _MOST_POINTS
-        ax.plot(np.arange(first, end, stride), self.durations[::stride], ".", ms=2, c=DATA_COLOUR)
-        top, handles = ax.get_xaxis_transform(), {}
-        for segment in self.segments[self.segments.end > first].itertuples():
-            span = [max(segment.start, first), segment.end]
-            low, median, high = segment.distribution.ppf([0.05, 0.5, 0.95])
-            (handles["median"],) = ax.plot(span, [median] * 2, color=FIT_COLOUR)
-            handles["5% to 95%"] = ax.fill_between(span, low, high, color=FIT_COLOUR, alpha=0.15)
-            ax.text(np.mean(span), 1.01, f"model {segment.model_id}", transform=top, ha="center")
-            if segment.start > first:
-                handles["change point"] = ax.axvline(segment.start, color=EVENT_COLOUR)
-        for alarm in self.alarms[self.alarms >= first]:
-            handles["alarm"] = ax.axvline(alarm, color=EVENT_COLOUR, linestyle=":")
-        ax.set(xlabel="row", ylabel="duration", yscale="log")
-        ax.legend(handles.values(), handles, loc="upper left", bbox_to_anchor=(1, 1))
+        shown, points = self.segments[self.segments.end > first], self.durations[::stride]
+        edges = np.append(np.maximum(shown.start, first), end)
+        low, median, high = np.transpose([d.ppf([0.05, 0.5, 0.95]) for d in shown.distribution])
+        ax.plot(np.arange(first, end, stride), points, ".", ms=2, c=DATA_COLOUR, zorder=1)
+        ax.stairs(median, edges, baseline=None, color=FIT_COLOUR, lw=1.5, label="median", zorder=3)
+        band = {"fill": True, "color": FIT_COLOUR, "alpha": 0.15, "label": "5% to 95%"}
+        ax.stairs(high, edges, baseline=low, **band).sticky_edges.y.clear()
+        self._mark_changes(ax, edges[1:-1], self.alarms[self.alarms >= first])
+        self._label_models(ax, edges, shown.model_id)
+        is_wide = high.max() > _WIDE * low.min()
+        ax.set(xlabel="row", ylabel="duration", yscale="log" if is_wide else "linear")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
         return self
+
+    @staticmethod
+    def _mark_changes(ax: Any, change_points: Array, alarms: Array) -> None:
+        """A few are lines across the data. Many would bury it, and are ticks along its edges."""
+        kinds = ("change point", change_points, "-", 0.96), ("alarm", alarms, ":", 0)
+        for label, positions, dashes, foot in kinds:
+            for k, position in enumerate(positions):
+                style = {"color": EVENT_COLOUR, "label": None if k else label}
+                if len(change_points) <= _MOST_LINES:
+                    ax.axvline(position, linestyle=dashes, **style)
+                else:
+                    ax.axvline(position, foot, foot + 0.04, linestyle=dashes, lw=1, **style)
+
+    @staticmethod
+    def _label_models(ax: Any, edges: Array, model_ids: pd.Series) -> None:
+        """Above each segment that has room: in words if all have room for that, or as a number."""
+        letter = 0.65 * ax.xaxis.label.get_fontsize() * ax.figure.dpi / 72
+        room = np.diff(edges) / (edges[-1] - edges[0]) * 0.8 * ax.bbox.width / letter
+        prefix = "model " if room.min() > 9 else ""
+        place = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom"}
+        for middle, letters, id_ in zip((edges[:-1] + edges[1:]) / 2, room, model_ids, strict=True):
+            if letters > len(str(id_)) + 0.5:
+                ax.text(middle, 1.01, f"{prefix}{id_}", **place)
+        if not prefix:
+            ax.text(1.02, 1.01, "model", transform=ax.transAxes, va="bottom")

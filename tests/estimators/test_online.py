@@ -192,6 +192,11 @@ def test_a_bad_chunk_is_refused_whole():
 def test_the_state_does_not_grow():
     model = online(family="hyper_erlang", mean_run_length=1e12)
     sizes = [len(pickle.dumps(model.partial_fit(regimes([1], 50_000, seed)))) for seed in range(6)]
+    # Only a new shortest or longest duration adds bins, each of which is a few hundred bytes.
+    assert max(sizes) < min(sizes) + 50_000
+    bounded = [np.clip(regimes([1], 50_000, seed), 0.01, 5) for seed in range(6)]
+    model.fit(bounded[0])
+    sizes = [len(pickle.dumps(model.partial_fit(x))) for x in bounded[1:]]
     assert max(sizes) < min(sizes) + 100
 
 

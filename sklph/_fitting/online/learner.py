@@ -1,76 +1,70 @@
-"""The state of online EM, and its start from a batch fit."""
+"""A batch fit, and what single rows have changed in it since."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._data.observations import Observations
 from ..._kernels.fitting.sample import Sample
-from ..._kernels.streams.online_em import OUTLIER_LIMIT, SNAPSHOT_EVERY, learn
+from ..._kernels.shared.bins import bin_edges
+from ..._kernels.streams.online_em import TABLE_BITS, Learning
 from ..._typing import Array
 from ...distributions import PhaseType
+from ...distributions._phase_type import backend_of
+from ...distributions._tabulate import polynomial_table
 from ..family import Family
-from . import ENTRY, LOWER, UPPER, WEIGHT
+
+_SEEN, _BATCH_WEIGHT, _SURPRISE, _SPEED = range(4)  # then the two longest durations
+_MOST_OCTAVES = 40  # in the table
 
 
-@dataclass
+@dataclass(frozen=True)
 class Learner:
-    """A model's *state* is its parameters, its mean statistics, and the weight it has seen."""
+    """The kernel changes the four vectors in place."""
 
+    start: PhaseType  # the batch fit
+    parameters: Array
     running: Array  # the statistics, before averaging
-    state: Array
-    batch_weight: float
-    longest: Array
-    snapshots: Array  # recent states, to go back to when a change is found late
+    means: Array
+    numbers: Array
+    table: Array | None = None  # of the log-density, once the model is mature
+    first_edge: float = 0
 
     @classmethod
-    def starting(cls, family: Family, state: Array, rows: Array, n_rows_kept: int) -> "Learner":
-        snapshots = np.tile(state, (n_rows_kept // SNAPSHOT_EVERY + 2, 1))
-        return cls(
-            split_state(family, state)[1].copy(), state.copy(), state[-1], _longest(rows), snapshots
-        )
+    def starting(
+        cls, family: Family, start: PhaseType, weight: float, longest: tuple[float, float]
+    ) -> "Learner":
+        """In the state that EM has after `weight` rows that fit the distribution perfectly."""
+        parameters = family.parameters(start)
+        censored_at_zero = Sample(tails=(np.zeros(1), np.ones(1)))
+        _, statistics = family.model().e_step(censored_at_zero, parameters)
+        numbers = np.array([weight, weight, 0, 1, *longest])
+        return cls(start, parameters, statistics, statistics.copy(), numbers)
 
-    def learn(self, family: Family, rows: Array, position: int, least_step: float) -> Array:
-        arrays = (self.running, self.state, self.longest, self.snapshots)
-        return learn(family.model(), rows, position, self.batch_weight, least_step, *arrays)
+    def matured(self, shortest: float, longest: float) -> "Learner":
+        """With a table for the durations between these."""
+        edges = bin_edges(max(shortest, longest / 2**_MOST_OCTAVES), longest, TABLE_BITS)
+        table = polynomial_table(lambda t: backend_of(self.start).log_density(t, False), edges)
+        return replace(self, table=table, first_edge=float(edges[0]))
 
-    def state_before(self, position: int) -> Array:
-        """The latest snapshot that has not learnt the row at this recent position."""
-        return self.snapshots[position // SNAPSHOT_EVERY % len(self.snapshots)].copy()
+    @property
+    def surprise(self) -> float:
+        return float(self.numbers[_SURPRISE])
 
+    @property
+    def batch_weight(self) -> float:
+        return float(self.numbers[_BATCH_WEIGHT])
 
-def split_state(family: Family, state: Array) -> list[Array]:
-    """The parameters and the statistics."""
-    model = family.model()
-    return np.split(state[:-1], [-model.n_probabilities - 2 * model.n_rates])
+    def forget_surprise(self) -> None:
+        self.numbers[_SURPRISE] = 0
 
+    def copy(self) -> "Learner":
+        names = ("parameters", "running", "means", "numbers")
+        return replace(self, **{name: getattr(self, name).copy() for name in names})
 
-def distribution_of(family: Family, state: Array) -> PhaseType:
-    return family.distribution(split_state(family, state)[0])
+    def kernel(self, family: Family, least_step: float) -> Learning:
+        return Learning(family.model(), self, least_step)
 
-
-def state_of(family: Family, distribution: PhaseType, weight: float) -> Array:
-    """The state that EM has after `weight` rows that fit the distribution perfectly."""
-    parameters = family.parameters(distribution)
-    censored_at_zero = Sample(tails=(np.zeros(1), np.ones(1)))
-    _, statistics = family.model().e_step(censored_at_zero, parameters)
-    return np.concatenate([parameters, statistics, [weight]])
-
-
-def tamed(rows: Array) -> Observations:
-    """The rows for a batch fit, with a lone outlier cut short as online EM would cut it."""
-    second_longest = _longest(rows)[1]
-    limit = OUTLIER_LIMIT * second_longest
-    rows = rows.copy()
-    for row in np.flatnonzero(rows[:, LOWER] > limit):
-        rows[row, [LOWER, UPPER, ENTRY]] = limit, limit, min(rows[row, ENTRY], second_longest)
-    return Observations(*rows.T)
-
-
-def _longest(rows: Array) -> Array:
-    """The two longest distinct durations. With only a few, none counts as an outlier of these."""
-    counted = rows[rows[:, WEIGHT] > 0]
-    times = np.unique(counted[:, LOWER])
-    if len(counted) < 10 or len(times) < 2 or times[-2] == 0:
-        return np.full(2, times[-1] if len(times) and times[-1] > 0 else np.inf)
-    return times[[-1, -2]]
+    def distribution(self, family: Family) -> PhaseType:
+        if self.table is None:
+            return family.distribution(self.parameters)
+        return self.start / float(self.numbers[_SPEED])

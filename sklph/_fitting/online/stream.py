@@ -1,44 +1,35 @@
-"""One variable's stream: its current segment, the closed ones, and the library of their models.
+"""One variable's stream: its current segment, the closed ones, and the library of their regimes.
 
-Online EM cannot change a model's structure, such as the shapes of its branches. So while a segment
-is young enough for all its rows to be at hand, it gets batch fits: at the alarm that opens it, at
-the end of its warm-up, and when it has as many rows as are kept.
-Every event is tied to a position, so how the stream is cut makes no difference.
+Single rows can tune a model, but cannot change its structure or bring a dead phase back. So a
+segment also gets batch fits of all its rows: whenever it has doubled, and whenever rows have
+surprised its model. Every event is tied to a position, so chunking makes no difference.
 """
 
+from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..._data.summary import Summary
-from ..._kernels.streams.online_em import add_spans
+from ..._kernels.streams.engine import ALARM, SURPRISE, Engine, total_span
 from ..._typing import Array
 from ...distributions import PhaseType
-from ..family import Family
-from ..fit import Fit, Settings, fit
-from ..problem import Problem, Uninformative, check_range
-from . import LOWER, UPPER, WEIGHT
-from .detector import Detector
-from .learner import Learner, distribution_of, split_state, state_of, tamed
+from ..problem import Problem, Uninformative
+from ..residuals import largest_gap
+from .dependence import Dependence
+from .detector import Detector, cells_of, edges_of_model, edges_of_rows
+from .learner import Learner
+from .ledger import Ledger
+from .library import Curve, Regime, most_alike
+from .policy import Care, Policy
 
-_ROWS_KEPT = 3200  # a fit of this many rows is within about 0.002 of the best of its family
+_POSITION, _N_RECENT, _ELAPSED, _SMALLEST, _EVENT = range(5)
 _FEWEST_ROWS = 5  # for the first model after an alarm
-_SIGNIFICANCE = 1e-3  # the chance that a returning regime is not recognised
-
-
-@dataclass(frozen=True)
-class Policy:
-    family: Family
-    warmup: int
-    run_length: float | None  # between false alarms; None for no detection
-    forgetting_factor: float | None
-    max_models: int
-
-    @property
-    def rows_kept(self) -> int:
-        return max(_ROWS_KEPT, self.warmup)
+_SURPRISE = (10, 0.002)  # that calls for a batch fit: in all, and for each row of the last one
+# Gaps between the distribution functions of the model and the rows, beyond chance: from which the
+# test takes its cells from the rows, and from which the model is far too small.
+_NOTABLE_GAP, _GROSS_GAP = 0.03, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,147 +44,236 @@ class Segment:
 @dataclass
 class Stream:
     seed: int
-    next_stop: int  # the position of the next batch fit or recalibration
-    position: int = 0
-    smallest: float = np.inf  # positive duration
-    recent: Array = field(default_factory=lambda: np.empty((0, 4)))
+    next_stop: int  # the position at which Python next has work to do
+    recent: Array  # room for two blocks of rows; the segment's latest come first
+    counters: Array = field(default_factory=lambda: np.array([0, 0, 0, np.inf, 0]))
     closed: tuple[Segment, ...] = ()
     alarms: tuple[int, ...] = ()
-    library: dict[int, Array] = field(default_factory=dict)  # states, the least recently used first
+    library: dict[int, Regime] = field(default_factory=dict)  # the least recently used first
+    dependence: Dependence = field(default_factory=Dependence)
+    gross_gap: float = 0  # the last by which a model was far too small for its rows
     # The open segment:
     start: int = 0
-    elapsed: float = 0.0
     model_id: int = 0
+    ledger: Ledger = field(default_factory=Ledger)  # its rows before the recent ones
+    next_fit: int = 0  # its age at the next planned batch fit
+    patience: float = 1  # with surprises; it grows when a fit could do nothing about them
     learner: Learner | None = None
     detector: Detector | None = None
+
+    @classmethod
+    def new(cls, seed: int, policy: Policy) -> "Stream":
+        return cls(seed, policy.warmup, np.zeros((2 * policy.block, 4)))
+
+    @property
+    def position(self) -> int:
+        return int(self.counters[_POSITION])
+
+    @property
+    def elapsed(self) -> float:
+        return float(self.counters[_ELAPSED])
+
+    @property
+    def smallest(self) -> float:
+        """The smallest positive duration."""
+        return float(self.counters[_SMALLEST])
+
+    @property
+    def rows(self) -> Array:
+        """The open segment's latest."""
+        return self.recent[: int(self.counters[_N_RECENT])]
 
     def copy(self) -> "Stream":
         """A stream that can take rows without changing this one."""
         twin = copy(self)
-        twin.learner, twin.detector, twin.library = deepcopy(
-            (self.learner, self.detector, self.library)
-        )
+        twin.recent, twin.counters = self.recent.copy(), self.counters.copy()
+        twin.learner, twin.detector = self.learner and self.learner.copy(), deepcopy(self.detector)
+        twin.library = dict(self.library)
         return twin
+
+    def engine(self, policy: Policy) -> Engine:
+        """It serves until the next event."""
+        learning, allowance, watching = None, np.inf, None
+        if self.learner is not None:
+            family = policy.family_of(self.learner.start)
+            learning = self.learner.kernel(family, 1 - (policy.forgetting_factor or 1))
+            allowance = self.patience * (_SURPRISE[0] + _SURPRISE[1] * self.learner.batch_weight)
+        if self.detector is not None and policy.run_length is not None:
+            watching = self.detector.kernel(policy.run_length)
+        return Engine(self.counters, self.recent, self.next_stop, learning, allowance, watching)
 
     def take(self, rows: Array, policy: Policy) -> Array:
         """Learn the rows. Returns their log-likelihoods on arrival: NaN before the first model."""
-        scores, done = np.full(len(rows), np.nan), 0
+        scores, done = np.empty(len(rows)), 0
+        self.settle(policy)
         while done < len(rows):
-            part = rows[done : done + self.next_stop - self.position]
-            alarm = None
-            if self.detector is not None and policy.run_length is not None:
-                alarm = self.detector.first_alarm(part, self.position, policy.run_length)
-                part = part if alarm is None else part[: alarm + 1]
-            bounded = self._bound_zeros(part)
-            check_range(self.smallest, bounded[:, LOWER].max())
-            if self.learner is not None:
-                step = 1 - (policy.forgetting_factor or 1)
-                scores[done : done + len(part)] = self.learner.learn(
-                    policy.family, bounded, self.position, step
-                )
-            done += len(part)
-            self.position += len(part)
-            self.elapsed = add_spans(self.elapsed, part)
-            self.recent = np.vstack([self.recent, part[-policy.rows_kept :]])[-policy.rows_kept :]
-            if alarm is not None:
-                self._change(policy)
-            if self.position == self.next_stop:
-                self._stop(policy)
+            done += self.engine(policy).take(rows[done:], scores[done:])
+            self.settle(policy)
         return scores
+
+    def settle(self, policy: Policy) -> None:
+        """Deal with the event that the last row has brought, if any."""
+        event = self.counters[_EVENT]
+        if event == SURPRISE:
+            self._answer_surprise(policy)
+        elif event:
+            if event == ALARM:
+                self._change(policy)
+            self._stop(policy)
+        self.counters[_EVENT] = 0
 
     def distribution(self, policy: Policy) -> PhaseType:
         """The model in force or, during the warm-up, a batch fit of what has been seen."""
         if self.learner is None:
-            return self._batch_fit(Summary.of(tamed(self.recent), None), policy).distribution
-        return distribution_of(policy.family, self.learner.state)
+            return self._fit(self._whole(policy), policy, None, Care.RACE)[0]
+        return self.learner.distribution(policy.family_of(self.learner.start))
 
-    def _bound_zeros(self, rows: Array) -> Array:
-        """Exact zeros become intervals, up to half the smallest positive duration before them."""
-        lower, upper = rows[:, LOWER], rows[:, UPPER]
-        if (least := float(lower.min())) > 0 and rows[:, WEIGHT].all():
-            self.smallest = min(self.smallest, least)
-            return rows
-        positive = np.where(lower > 0, lower, upper)
-        positive[(positive == 0) | (rows[:, WEIGHT] == 0)] = np.inf
-        smallest = np.minimum(np.minimum.accumulate(positive), self.smallest)
-        self.smallest, bounded = float(smallest[-1]), rows.copy()
-        bounded[:, UPPER] = np.where(upper == 0, smallest / 2, upper)
-        return bounded
+    def _stop(self, policy: Policy) -> None:
+        """Do what is due at this age, and plan the next stop."""
+        age, block = self.position - self.start, policy.block
+        is_due = age >= self.next_fit or self.learner is None
+        gap = None
+        if is_due:
+            with suppress(Uninformative):
+                gap = self._refit(policy, Care.RACE if age < block else Care.SEARCH)
+            self._plan_fit(policy)
+        if self.learner is not None and age >= policy.warmup:
+            self._watch(policy, gap)
+        if len(self.rows) == len(self.recent):
+            self.ledger = self.ledger.with_rows(self.recent[:block], policy.retained)
+            self._keep_rows_from(block)
+        until_block = block - len(self.rows) % block
+        self.next_stop = min(self.start + self.next_fit, self.position + until_block)
+
+    def _plan_fit(self, policy: Policy) -> None:
+        age, block = self.position - self.start, policy.block
+        if age < policy.warmup or self.learner is None:
+            self.next_fit = (age // policy.warmup + 1) * policy.warmup
+        elif age < block:
+            self.next_fit = min(2 * age, block)
+        else:  # A model that forgets never comes to rest.
+            self.next_fit = age + (min(age, 8 * block) if policy.forgetting_factor else age)
+        self.patience = max(self.patience / 4, 1)
+
+    def _refit(self, policy: Policy, care: Care) -> float:
+        """Start learning anew from a batch fit. Returns the gap between that and the rows."""
+        age, whole = self.position - self.start, self._whole(policy)
+        is_own = self.learner is not None and age > _FEWEST_ROWS and self.next_fit > 0
+        model, summary = self._fit(
+            whole, policy, self.distribution(policy) if is_own else None, care
+        )
+        gap = self._gap(model, summary) if age >= policy.warmup else 0
+        if len(self.rows) == age and not self.ledger.weight:
+            self.model_id = max((segment.model_id + 1 for segment in self.closed), default=0)
+            if age >= policy.warmup and (past := self._recognise(policy)):
+                whole = whole.joined(past.ledger)
+                model, summary = self._fit(whole, policy, past.distribution, Care.CLIMB)
+                if age >= policy.block:  # The id is final, and the regime's rows are the segment's.
+                    self.ledger = past.ledger
+
+        family, longest = policy.family_of(model), whole.two_longest()
+        self.learner = Learner.starting(family, model, summary.total_weight, longest)
+        if age >= policy.block and not policy.forgetting_factor and longest[0] < np.inf:
+            self.learner = self.learner.matured(min(self.smallest, longest[1]), 2 * longest[1])
+        return gap
+
+    def _recognise(self, policy: Policy) -> Regime | None:
+        """Take the id of a past regime that the rows match. Returns it, if its rows may count."""
+        time = policy.dependence or self.dependence.time()
+        if (found := most_alike(self.library, self.rows, time)) is None:
+            return None
+        self.model_id = found
+        # The test sees little of the tails, and dependent rows leave it weak.
+        return None if policy.forgetting_factor or time > 2 else self.library[found]
+
+    def _answer_surprise(self, policy: Policy) -> None:
+        assert self.learner is not None
+        before, surprise = self.distribution(policy), self.learner.surprise
+        self.learner.forget_surprise()
+        with suppress(Uninformative):
+            young = self.position - self.start < policy.block
+            self._refit(policy, Care.RACE if young else Care.SEARCH)
+            summary = self._whole(policy).summary(self.smallest)
+            gain = summary.log_likelihood(self.distribution(policy)) - summary.log_likelihood(
+                before
+            )
+            if gain > min(surprise, 1e3) / 4:
+                return
+        self.patience *= 4
+
+    def _watch(self, policy: Policy, gap: float | None) -> None:
+        """Learn the rows' dependence, and set the test. `gap` is None if there was no batch fit."""
+        age, earlier = self.position - self.start, self.detector
+        rows, pooled = self.rows[-policy.block :], self.dependence
+        if policy.dependence is None and (policy.run_length is not None or gap):
+            calm = len(rows) if earlier is None else earlier.calm_rows(self.position, len(rows))
+            cells = cells_of(rows[:calm], edges_of_rows(rows) if earlier is None else earlier.edges)
+            if age < policy.block:
+                pooled = pooled.with_cells(cells)
+            elif len(self.rows) % policy.block == 0:
+                pooled = self.dependence = pooled.with_block(cells)
+        time = policy.dependence or pooled.time()
+        excess = (gap or 0) - 1.6 * np.sqrt(time / min(age, 1 / max(1 - policy.retained, 1e-9)))
+        if excess > _GROSS_GAP and policy.family is not None:
+            self.gross_gap = gap or 0
+        if policy.run_length is None:
+            return
+        if earlier is None or age <= policy.block or policy.forgetting_factor:
+            is_off = excess > _NOTABLE_GAP or (gap is None and self.gross_gap > 0)
+            edges = edges_of_rows(rows) if is_off else edges_of_model(self.distribution(policy))
+            self.detector = Detector.calibrated(edges, rows, policy.forgetting_factor or 1, earlier)
+        assert self.detector is not None
+        self.detector.dependence = time
 
     def _change(self, policy: Policy) -> None:
         """Close the segment where the change began, and open one with the rows since."""
-        assert self.detector is not None and self.learner is not None
+        assert self.detector is not None
         began = min(self.detector.change_point(), self.position - _FEWEST_ROWS)
-        began = max(began, self.position - len(self.recent), self.start + 1)
-        state = self.learner.state_before(began)
-        moved = add_spans(0, self.recent[began - self.position :])
-        distribution = distribution_of(policy.family, state)
+        count = max(len(self.rows) - (self.position - began), 1)
+        before, moved = self.rows[:count], total_span(self.rows[count:])
+        began = self.position - (len(self.rows) - count)
+
+        whole, model = self._whole(policy, before), self.distribution(policy)
+        with suppress(Uninformative):
+            model = self._fit(whole, policy, model, Care.CLIMB)[0]
         elapsed = max(self.elapsed - moved, 0)
-        self.closed += (Segment(self.start, began, elapsed, self.model_id, distribution),)
+        self.closed += (Segment(self.start, began, elapsed, self.model_id, model),)
         self.alarms += (self.position - 1,)
-        self.library.pop(self.model_id, None)
-        self.library[self.model_id] = state
+        self._remember(policy, model, whole, before)
+        unseen = before[len(before) // policy.block * policy.block :]
+        self.dependence = self.dependence.with_cells(cells_of(unseen, self.detector.edges))
+
+        self._keep_rows_from(count)
+        self.start, self.counters[_ELAPSED], self.ledger = began, moved, Ledger()
+        self.model_id = max(segment.model_id for segment in self.closed) + 1
+        self.detector, self.next_fit, self.patience = None, 0, 1
+
+    def _remember(self, policy: Policy, model: PhaseType, whole: Ledger, rows: Array) -> None:
+        past = self.library.pop(self.model_id, None)
+        if past is not None and not self.ledger.weight:  # A short return adds to what was known.
+            self.library[self.model_id] = Regime(model, past.ledger.joined(whole), past.curve)
+        elif (curve := Curve.of(rows)) is not None:
+            self.library[self.model_id] = Regime(model, whole, curve)
         for model_id in list(self.library)[: max(len(self.library) - policy.max_models, 0)]:
             del self.library[model_id]
-        self.start, self.elapsed, self.model_id = began, moved, self._unused_id()
-        self.detector, self.next_stop = None, self.position
 
-    def _stop(self, policy: Policy) -> None:
-        """Refit a young segment, set the test against the model, and plan the next stop."""
-        age, kept = self.position - self.start, policy.rows_kept
-        rows, young = self.recent[-age:], age <= kept
-        if young or self.learner is None:
-            try:
-                self._refit(rows, policy)
-            except Uninformative:
-                if self.learner is None:
-                    self.next_stop += policy.warmup
-                    return
-        if policy.run_length is not None and age >= policy.warmup:
-            model, retained = self.distribution(policy), policy.forgetting_factor or 1
-            self.detector = Detector.calibrated(model, rows, retained, self.detector)
+    def _whole(self, policy: Policy, rows: Array | None = None) -> Ledger:
+        return self.ledger.with_rows(self.rows if rows is None else rows, policy.retained)
 
-        if age < kept:
-            self.next_stop = self.start + (policy.warmup if age < policy.warmup else kept)
-        else:  # A model that forgets drifts away from the test's cells.
-            self.next_stop += kept if policy.forgetting_factor else 2**62
-
-    def _refit(self, rows: Array, policy: Policy) -> None:
-        if policy.forgetting_factor and len(rows) > policy.warmup:
-            rows = rows.copy()
-            rows[:, WEIGHT] *= policy.forgetting_factor ** np.arange(len(rows))[::-1]
-        summary = Summary.of(tamed(rows), None)
-        fresh = self._batch_fit(summary, policy)
-        state = state_of(policy.family, fresh.distribution, summary.total_weight)
-        self.model_id = self._unused_id()
-        if len(rows) >= policy.warmup and self.library:
-            state = self._reuse(Problem(summary), fresh, state, policy.family)
-        self.learner = Learner.starting(policy.family, state, rows, policy.rows_kept)
-
-    def _reuse(self, problem: Problem, fresh: Fit, state: Array, family: Family) -> Array:
-        """Take up a past model if the likelihood-ratio test cannot tell it from the fresh fit."""
-        model, sample = family.model(), problem.sample()
-        rates = slice(model.n_probabilities, model.n_probabilities + model.n_rates)
-
-        def misfit(past: Array) -> float:
-            parameters = split_state(family, past)[0].copy()
-            parameters[rates] *= problem.scale
-            loss = fresh.log_likelihood - problem.total(model.e_step(sample, parameters)[0])
-            # The past model has a sampling error of its own.
-            return np.nan_to_num(loss / (1 + state[-1] / past[-1]), nan=np.inf)
-
-        least, best = min((misfit(past), model_id) for model_id, past in self.library.items())
-        if least > chdtri(fresh.n_parameters, _SIGNIFICANCE) / 2:
-            return state
-        self.model_id = best
-        return max(self.library[best], state, key=lambda candidate: candidate[-1])
-
-    def _batch_fit(self, summary: Summary, policy: Policy) -> Fit:
-        """A race without the neighbourhood search, and a small one for fits that soon give way."""
-        n_starts = policy.family.effort().n_starts // (1 if summary.n_rows >= _ROWS_KEPT else 3)
-        settings = Settings(tol=1e-6, max_iter=300, n_init=max(n_starts, 2))
+    def _fit(
+        self, ledger: Ledger, policy: Policy, start: PhaseType | None, care: Care
+    ) -> tuple[PhaseType, Summary]:
+        summary = ledger.summary(self.smallest)
         rng = np.random.default_rng([self.seed, self.position])
-        return fit(policy.family, summary, settings, rng)
+        return policy.fit(summary, self.rows, start, care, rng), summary
 
-    def _unused_id(self) -> int:
-        return max((segment.model_id + 1 for segment in self.closed), default=0)
+    def _gap(self, model: PhaseType, summary: Summary) -> float:
+        """Beyond what ties force on any continuous model."""
+        problem = Problem(summary)
+        atom = summary.exact.weights.max(initial=0) / summary.total_weight
+        return largest_gap(problem.terms(3), (model / problem.scale).sf) - atom
+
+    def _keep_rows_from(self, first: int) -> None:
+        kept = self.rows[first:].copy()
+        self.recent[: len(kept)], self.recent[len(kept) :] = kept, 0
+        self.counters[_N_RECENT] = len(kept)

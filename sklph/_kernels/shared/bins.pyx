@@ -5,20 +5,8 @@ an octave has 2**bits bins. A number's place runs from -1 to 1 across its bin.
 """
 
 from libc.math cimport NAN
-from libc.stdint cimport uint64_t
 
 import numpy as np
-
-from .vector cimport from_bits, to_bits
-
-
-cdef inline Py_ssize_t bin_of(double x, int bits) noexcept nogil:
-    return to_bits(x) >> (52 - bits)
-
-
-cdef inline double place_of(double x, int bits) noexcept nogil:
-    cdef uint64_t mantissa = (to_bits(x) << (12 + bits)) >> 12
-    return from_bits(mantissa | to_bits(2.0)) - 3
 
 
 def bin_edges(double smallest, double greatest, int bits):

@@ -1,18 +1,9 @@
-from ..._typing import Array
+from typing import Any
+
 from ..fitting.model import Model
 
 OUTLIER_LIMIT: float
-SNAPSHOT_EVERY: int
+TABLE_BITS: int
 
-def learn(
-    model: Model,
-    rows: Array,
-    position: int,
-    batch_weight: float,
-    least_step: float,
-    running: Array,
-    state: Array,
-    longest: Array,
-    snapshots: Array,
-) -> Array: ...
-def add_spans(elapsed: float, rows: Array) -> float: ...
+class Learning:
+    def __init__(self, model: Model, learner: Any, least_step: float) -> None: ...

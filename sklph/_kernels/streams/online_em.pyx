@@ -1,24 +1,18 @@
-"""Online EM (Cappé and Moulines, 2009): one E-step and one M-step for each row of a stream.
+"""Learning from one row at a time, between a stream's batch fits.
 
-The running statistics are averaged, and the M-step works on that average. So there is only one
-model, and the E-step that learns a row also scores it.
+A young model learns by online EM (Cappé and Moulines, 2009). The running statistics are averaged,
+and the M-step works on that average, so the E-step that learns a row also scores it.
+
+One row hardly moves the shape of a mature model. That learns only a common factor on its rates,
+which lets it score from a table of its log-density.
 """
 
-from libc.math cimport INFINITY, expm1, isfinite, log, log1p, pow
+cimport cython
+from libc.math cimport INFINITY, expm1, isfinite, log, log1p, pow, sqrt
 
-import numpy as np
-
-from ..shared.buffer cimport Buffer
-from ..fitting.model cimport Model
-from ..fitting.sample cimport Intervals, Points, Rows
-from ..shared.vector cimport (
-    copy,
-    flush_subnormals,
-    from_bits,
-    restore_subnormals,
-    to_bits,
-    total,
-)
+from ..fitting.sample cimport Intervals, Points
+from ..shared.bins cimport bin_of, place_of
+from ..shared.vector cimport dot, from_bits, inline_log, to_bits, total
 
 # The step size is FIRST_STEP / m * (k / m)**-DECAY at row k, after a batch fit of m rows.
 cdef double FIRST_STEP = 10, DECAY = 0.6
@@ -26,18 +20,12 @@ cdef double FIRST_STEP = 10, DECAY = 0.6
 # outlier can move that limit, and even a heavy tail meets it only O(log k) times in k rows.
 cdef double OUTLIER_FACTOR = 4
 OUTLIER_LIMIT = OUTLIER_FACTOR
+# A row surprises if the log-density of its logarithm is below this, as one in 20,000 is by chance.
+cdef double USUAL = -10
 
 cdef enum:
-    SNAPSHOT_ROWS = 32
-SNAPSHOT_EVERY = SNAPSHOT_ROWS
-
-
-cdef struct OneRow:
-    Rows rows
-    double lower, upper, log_lower, one
-    double tail_times[3]
-    double tail_weights[3]
-    Py_ssize_t first, last
+    BITS = 4  # of the table's bins
+TABLE_BITS = BITS
 
 
 cdef void link(OneRow* row) noexcept nogil:
@@ -66,84 +54,116 @@ cdef inline void load(OneRow* row, double lower, double upper, double entry) noe
     row.rows.tails.size = n
 
 
-def learn(
-    Model model,
-    const double[:, ::1] rows,  # lower, upper, entry, weight
-    Py_ssize_t position,  # of the first row in the stream
-    double batch_weight,
-    double least_step,  # 0, or the constant step that forgetting tends to
-    double[::1] running,  # IN and OUT, as are the next three: the running statistics
-    double[::1] state,  # the parameters, the averaged statistics, and the weight seen
-    double[::1] longest,  # the two longest distinct durations
-    double[:, ::1] snapshots,  # a ring of `state`, as it was before every 32nd row
-):
-    """Learn the rows in order. Returns each one's log-likelihood before it was learnt."""
-    cdef Py_ssize_t k, i, size = len(running)
-    cdef double[::1] scores = np.empty(len(rows))
-    cdef Buffer scratch = Buffer()
-    cdef double* fresh = scratch.zeros(size)
-    cdef double* statistics = &running[0]
-    cdef double* seen = &state[len(state) - 1]
-    cdef double* means = seen - size
-    cdef double lower, entry, weight, value, limit, share, fading, rounded, known = -1, step = 0
-    cdef OneRow row
-    link(&row)
-    cdef unsigned saved = flush_subnormals()
-    try:
-        with nogil:
-            for k in range(rows.shape[0]):
-                if (position + k) % SNAPSHOT_ROWS == 0:
-                    i = (position + k) // SNAPSHOT_ROWS % snapshots.shape[0]
-                    copy(state.shape[0], &state[0], &snapshots[i, 0])
-                lower, entry, weight = rows[k, 0], rows[k, 2], rows[k, 3]
-                load(&row, lower, rows[k, 1], entry)
-                model.expect(&row.rows, &state[0], fresh, &value)
-                scores[k] = value
-                if weight == 0:
-                    continue
-
-                limit = OUTLIER_FACTOR * longest[1]
-                if lower > longest[0]:
-                    longest[0], longest[1] = lower, longest[0]
-                elif longest[0] > lower > longest[1]:
-                    longest[1] = lower
-                if lower > limit:
-                    load(&row, limit, limit, min(entry, longest[1]))
-                    model.expect(&row.rows, &state[0], fresh, &value)
-                # Only a row that the model all but rules out can overflow the statistics.
-                if not (value > -300 or isfinite(value + total(size, fresh))):
-                    continue
-
-                seen[0] += weight
-                # The step changes slowly and pow is slow, so it goes by the weight to 7 bits.
-                rounded = from_bits(to_bits(seen[0]) >> 45 << 45)
-                if rounded != known:
-                    known = rounded
-                    step = FIRST_STEP / batch_weight * pow(rounded / batch_weight, -DECAY)
-                    step = min(max(least_step, 1 / rounded) if least_step else step, 0.2)
-                share = step if weight == 1 else min(-expm1(weight * log1p(-step)), 0.9)
-                # The average gives row k a weight proportional to k**2, so the start fades.
-                fading = 1 if least_step else 3 * weight / (seen[0] + 2 * weight)
-                if entry > 0:  # The row's statistics may be negative, but the running ones not.
-                    for i in range(size):
-                        fresh[i] = max(fresh[i], (share - 1) / (2 * share) * statistics[i])
-                for i in range(size):
-                    statistics[i] += share * (fresh[i] - statistics[i])
-                    means[i] += fading * (statistics[i] - means[i])
-                model.maximise(means, &state[0])
-    finally:
-        restore_subnormals(saved)
-    return scores.base
-
-
-def add_spans(double elapsed, const double[:, ::1] rows):
-    """Add the time that each row took: for an interval its middle, if censored the time watched.
-
-    The sum runs in order, so that its rounding does not depend on how the stream is cut.
+@cython.final
+cdef class Learning:
+    """Works in place on the arrays of a `Learner`. `least_step` is the step that forgetting tends
+    to, or 0. With a `table`, which starts at `first_edge`, the model is mature.
     """
-    cdef Py_ssize_t k
-    cdef double lower, upper
-    for k in range(rows.shape[0]):
-        lower, upper = rows[k, 0], rows[k, 1]
-        elapsed += rows[k, 3] * ((lower + upper) / 2 if upper < INFINITY else lower)
-    return elapsed
+
+    def __init__(self, Model model, learner, double least_step):
+        self.model, self.least_step, self.known = model, least_step, -1
+        self.parameters, self.numbers = learner.parameters, learner.numbers
+        self.running, self.means = learner.running, learner.means
+        self.progress = <Progress*> &self.numbers[0]
+        self.has_table = learner.table is not None
+        if self.has_table:
+            self.table, self.first_bin = learner.table, bin_of(learner.first_edge, BITS)
+        # The mean number of jumps in a duration is what it would tell of the speed, if seen.
+        self.information = total(model.n_rates, &self.means[model.n_probabilities])
+        self.scratch = Buffer()
+        self.fresh = self.scratch.zeros(len(self.running))
+        link(&self.row)
+
+    cdef int take(self, const double* row, double* score) except -1 nogil:
+        """Learn a row of lower, upper, entry and weight, after scoring it."""
+        cdef Progress* progress = self.progress
+        cdef double lower = row[0], upper = row[1], weight = row[3], loss
+        if self.has_table:
+            self.update_speed(row, score)
+        else:
+            self.update_all(row, OUTLIER_FACTOR * progress.second_longest, score)
+        if weight == 0:
+            return 0
+        if lower > progress.second_longest:
+            progress.second_longest = lower if weight >= 2 else min(lower, progress.longest)
+            progress.longest = max(lower, progress.longest)
+        loss = USUAL - score[0]
+        if upper < INFINITY:
+            loss -= inline_log(upper if lower == upper else upper / (upper - lower))
+        if not loss <= 0:
+            progress.surprise += weight * (loss if loss < 1e9 else 1e9)
+        return 0
+
+    cdef int update_all(self, const double* row, double limit, double* score) except -1 nogil:
+        cdef Py_ssize_t i, size = self.running.shape[0]
+        cdef Progress* progress = self.progress
+        cdef double* statistics = &self.running[0]
+        cdef double* means = &self.means[0]
+        cdef double* fresh = self.fresh
+        cdef double entry = row[2], weight = row[3], value, share, fading, rounded
+        load(&self.row, row[0], row[1], entry)
+        self.model.expect(&self.row.rows, &self.parameters[0], fresh, score)
+        if weight == 0:
+            return 0
+        value = score[0]
+        if row[0] > limit:
+            load(&self.row, limit, limit, min(entry, progress.second_longest))
+            self.model.expect(&self.row.rows, &self.parameters[0], fresh, &value)
+        # Only a row that the model all but rules out can overflow the statistics.
+        if not (value > -300 or isfinite(value + total(size, fresh))):
+            return 0
+
+        progress.seen += weight
+        # The step changes slowly and pow is slow, so it goes by the weight to 7 bits.
+        rounded = from_bits(to_bits(progress.seen) >> 45 << 45)
+        if rounded != self.known:
+            self.known = rounded
+            self.step = FIRST_STEP * pow(rounded / progress.batch_weight, -DECAY)
+            self.step /= progress.batch_weight
+            if self.least_step:
+                self.step = max(self.least_step, 1 / rounded)
+            self.step = min(self.step, 0.2)
+        share = self.step if weight == 1 else min(-expm1(weight * log1p(-self.step)), 0.9)
+        # The average gives row k a weight proportional to k**2, so the start fades.
+        fading = 1 if self.least_step else 3 * weight / (progress.seen + 2 * weight)
+        if entry > 0:  # The row's statistics may be negative, but the running ones not.
+            for i in range(size):
+                fresh[i] = max(fresh[i], (share - 1) / (2 * share) * statistics[i])
+        for i in range(size):
+            statistics[i] += share * (fresh[i] - statistics[i])
+            means[i] += fading * (statistics[i] - means[i])
+        self.model.maximise(means, &self.parameters[0])
+        return 0
+
+    cdef int update_speed(self, const double* row, double* score) except -1 nogil:
+        """An EM step for the speed alone. `slope` is the derivative by its logarithm."""
+        cdef int n = self.model.n_rates, first = self.model.n_probabilities
+        cdef double speed = self.progress.speed, weight = row[3], slope
+        cdef double most = 20 * sqrt(self.information)
+        cdef bint is_exact = row[0] == row[1]
+        if not (is_exact and row[2] == 0 and self.look_up(row[0] * speed, score, &slope)):
+            load(&self.row, row[0] * speed, row[1] * speed, row[2] * speed)
+            self.model.expect(&self.row.rows, &self.parameters[0], self.fresh, score)
+            slope = total(n, self.fresh + first)
+            slope -= dot(n, &self.parameters[first], self.fresh + first + n)
+        if is_exact:
+            score[0] += inline_log(speed)
+        if weight > 0 and isfinite(slope + score[0]):
+            self.progress.seen += weight
+            slope = min(max(slope, -most), most) * weight / self.progress.seen / self.information
+            self.progress.speed *= 1 + min(max(slope, -0.1), 0.1)
+        return 0
+
+    cdef bint look_up(self, double time, double* value, double* slope) noexcept nogil:
+        """The log-density, and 1 plus its derivative by log time; if the table holds them."""
+        cdef Py_ssize_t u, index = bin_of(time, BITS) - self.first_bin
+        if not 0 <= index < self.table.shape[0]:
+            return False
+        cdef const double* coefficients = &self.table[index, 0]
+        cdef double place = place_of(time, BITS), result = 0, derivative = 0
+        for u in range(self.table.shape[1] - 1, -1, -1):
+            derivative = derivative * place + result
+            result = result * place + coefficients[u]
+        cdef double widths = (1 << BITS) + bin_of(time, BITS) % (1 << BITS) + (1 + place) / 2
+        value[0], slope[0] = result, 1 + 2 * derivative * widths  # `widths` of its bin are the time
+        return isfinite(result)

@@ -1,4 +1,4 @@
-/* The row loop of roberts.pyx, which describes the arrays. Vectors run over the alternatives. */
+/* The row loop of roberts.pyx. `Detector` describes the arrays. Vectors run over the alternatives. */
 #ifndef SKLPH_ROBERTS_H
 #define SKLPH_ROBERTS_H
 
@@ -13,7 +13,9 @@
 
 typedef struct {
     const double *edges, *masses;
+    double *exact; /* for each cell, the fixed alternatives' ratios for an exact row in it */
     double threshold, retained;
+    double power; /* what a row counts as evidence: less than 1 if the rows are dependent */
     double *sums, *groups, *evidence;
 } Test;
 
@@ -56,8 +58,10 @@ LOOP void calibrate(const double *raw, double retained, double *sums, double *ra
     }
 }
 
-/* An even mixture of the segment's frequencies and the recent ones, over the segment's. */
-LOOP double adaptive_ratio(int group, double retained, double *NO_ALIAS counts,
+/* An even mixture of the segment's frequencies and the recent ones, over the segment's.
+ * Dependent rows are foretold by recent ones without any change. With the step slowed by `power`,
+ * that gains the ratio at most `head_start` a row, which is taken off. */
+LOOP double adaptive_ratio(int group, double retained, double power, double *NO_ALIAS counts,
                            double *NO_ALIAS recent)
 {
     static const double unit[2 * GROUPS] = {[GROUPS] = 1};
@@ -66,9 +70,10 @@ LOOP double adaptive_ratio(int group, double retained, double *NO_ALIAS counts,
     double ratio = 0.5 + 0.5 * recent[group] / frequency;
     for (int j = 0; j < GROUPS; j += LANES) {
         AT(counts + j) = retained * (AT(counts + j) + AT(hit + j));
-        AT(recent + j) += ADAPTIVE_STEP * (AT(hit + j) - AT(recent + j));
+        AT(recent + j) += ADAPTIVE_STEP * power * (AT(hit + j) - AT(recent + j));
     }
-    return least(ratio, GREATEST_RATIO);
+    const double head_start = ADAPTIVE_STEP * (GROUPS - 1) / 4 * (1 - power);
+    return least(ratio * (1 - head_start), GREATEST_RATIO);
 }
 
 LOOP void weigh(double ratio, double at, double *NO_ALIAS roberts, double *NO_ALIAS cusum,
@@ -79,14 +84,19 @@ LOOP void weigh(double ratio, double at, double *NO_ALIAS roberts, double *NO_AL
     *cusum = (*cusum > 1 ? *cusum : 1) * ratio;
 }
 
+static inline void tabulate_ratios(const Test *t)
+{
+    for (int cell = 0; cell < CELLS; cell++)
+        fixed_ratios(t->masses, cell, cell, 0, t->exact + cell * FIXED);
+}
+
 LOOP void scan_rows_loop(const Test *test, ptrdiff_t n, const double *rows, double at,
                          ptrdiff_t *alarm)
 {
     const Test t = *test;
     double *roberts = t.evidence, *cusum = roberts + FIXED + 1, *starts = cusum + FIXED + 1;
-    double exact[CELLS][FIXED], other[FIXED], ratios[FIXED + 1];
+    double other[FIXED], ratios[FIXED + 1];
     int cells[AHEAD];
-    for (int cell = 0; cell < CELLS; cell++) fixed_ratios(t.masses, cell, cell, 0, exact[cell]);
     for (ptrdiff_t k = 0; k < n; k++, at++) {
         const double *row = rows + 4 * k;
         const double lower = row[0], upper = row[1], entry = row[2], weight = row[3];
@@ -94,7 +104,7 @@ LOOP void scan_rows_loop(const Test *test, ptrdiff_t n, const double *rows, doub
             for (int i = 0; i < AHEAD && k + i < n; i++) cells[i] = cell_of(t.edges, row[4 * i]);
         if (weight == 0) continue;
         int low = cells[k % AHEAD], high = low;
-        const double *raw = exact[low];
+        const double *raw = t.exact + low * FIXED;
         if (upper > lower || entry > 0) {
             high = cell_of(t.edges, upper);
             fixed_ratios(t.masses, low, high, cell_of(t.edges, entry), other);
@@ -102,9 +112,11 @@ LOOP void scan_rows_loop(const Test *test, ptrdiff_t n, const double *rows, doub
         }
         calibrate(raw, t.retained, t.sums, ratios);
         int group = (low + high) * GROUPS / (2 * CELLS);
-        ratios[FIXED] =
-            upper == INFINITY ? 1 : adaptive_ratio(group, t.retained, t.groups, t.groups + GROUPS);
-        if (weight < 1) EACH(j, FIXED + 1) ratios[j] = pow(ratios[j], weight);
+        ratios[FIXED] = 1;
+        if (upper < INFINITY)
+            ratios[FIXED] = adaptive_ratio(group, t.retained, t.power, t.groups, t.groups + GROUPS);
+        const double power = least(weight, 1) * t.power;
+        if (power < 1) EACH(j, FIXED + 1) ratios[j] = inline_exp(power * inline_log(ratios[j]));
         EACH(j, FIXED) weigh(ratios[j], at, roberts + j, cusum + j, starts + j);
         weigh(ratios[FIXED], at, roberts + FIXED, cusum + FIXED, starts + FIXED);
         if (inline_sum(FIXED, roberts) + roberts[FIXED] > t.threshold) {

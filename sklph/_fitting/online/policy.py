@@ -1,0 +1,93 @@
+"""A stream's settings, and the batch fits that they stand for."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from ..._data.grid import Tally
+from ..._data.observations import Observations
+from ..._data.summary import Summary
+from ..._typing import Array
+from ...distributions import ErlangMixture, PhaseType
+from ..auto import chains, mixtures
+from ..auto.choice import choose
+from ..auto.recording import on_grid
+from ..cf1 import CF1Family
+from ..family import Family
+from ..fit import Settings, fit
+from ..hyper_erlang import FixedShapesFamily
+from ..problem import Problem
+
+_ROWS_KEPT = 3200  # a fit of this many rows is within about 0.002 of the best of its family
+_MOST_PHASES, _SMOOTHING = 500, 10  # of an automatic fit
+
+
+class Care(Enum):
+    """How widely a fit of a fixed size searches."""
+
+    CLIMB = 1  # from the last model alone
+    RACE = 2  # against a third of the usual starts
+    SEARCH = 3  # as a batch estimator does
+
+
+@dataclass(frozen=True)
+class Policy:
+    family: Family | None  # None chooses one for each fit
+    warmup: int
+    run_length: float | None  # between false alarms; None for no detection
+    dependence: float | None  # None learns it
+    forgetting_factor: float | None
+    max_models: int
+    resolution: float | None
+
+    @property
+    def block(self) -> int:
+        """A stream keeps between one and two blocks of rows, and is mature after the first."""
+        return max(_ROWS_KEPT, self.warmup)
+
+    @property
+    def retained(self) -> float:
+        """In batch fits, which need at least the rows of a warm-up."""
+        return max(self.forgetting_factor or 1, 1 - 1 / self.warmup)
+
+    def family_of(self, model: PhaseType) -> Family:
+        if self.family is not None:
+            return self.family
+        if isinstance(model, ErlangMixture):
+            return FixedShapesFamily(model.shapes.tolist())
+        return CF1Family(model.n_phases)
+
+    def n_parameters(self, model: PhaseType, n_rows: float) -> int:
+        if self.family is not None:
+            return self.family.n_parameters(model)
+        if isinstance(model, ErlangMixture):
+            return int(mixtures.count_parameters(model))
+        return int(np.ceil(chains.count_parameters(model.to_cf1(), n_rows)))
+
+    def fit(
+        self,
+        summary: Summary,
+        rows: Array,
+        start: PhaseType | None,
+        care: Care,
+        rng: np.random.Generator,
+    ) -> PhaseType:
+        """`rows` are the latest of those in the summary."""
+        if self.family is None:
+            return self._automatic_fit(summary, rows, rng)
+        n_starts = max(self.family.effort().n_starts // 3, 2)
+        n_init = {Care.CLIMB: 1, Care.RACE: n_starts, Care.SEARCH: None}[care]
+        settings = Settings(tol=1e-6, max_iter=300, n_init=n_init)
+        return fit(self.family, summary, settings, rng, start).distribution
+
+    def _automatic_fit(self, summary: Summary, rows: Array, rng: np.random.Generator) -> PhaseType:
+        summary = replace(summary, n_weighted=0 if self.forgetting_factor else summary.n_rows)
+        if self.resolution is None:
+            summary = on_grid(summary, Tally.of(Observations(*rows.T)))
+        else:  # The rows are cells already, and a censored one has outlasted its own.
+            later = summary.survived.times + self.resolution / 2
+            summary = replace(summary, survived=replace(summary.survived, times=later))
+        problem = Problem(summary.as_counts())
+        choice = choose(problem, _MOST_PHASES, _SMOOTHING, rng, lambda candidate: False)
+        return choice.candidates[choice.winner].distribution * problem.scale
