@@ -14,10 +14,16 @@ _WIDEST_RANGE = 1.5  # times the mean: how far the places of rows within their i
 _MOST_UNSEEN, _MOST_UNSEEN_IF_SMOOTHED = 0.2, 0.5
 
 
-def doubts_about_mean(summary: Summary, fit: PhaseType, *, is_smoothed: bool) -> Iterator[str]:
+def doubts_about_mean(
+    summary: Summary,
+    fit: PhaseType,
+    *,
+    is_smoothed: bool,
+    cure: str = "set smoothing=10 or use AutoPhaseType",
+) -> Iterator[str]:
     """A warning for each end of the time axis that decides the fit's mean without being seen."""
     most = _MOST_UNSEEN_IF_SMOOTHED if is_smoothed else _MOST_UNSEEN
-    remedy = "" if is_smoothed else " For a plausible mean, set smoothing=10 or use AutoPhaseType."
+    remedy = "" if is_smoothed else f" For a plausible mean, {cure}."
     summary = summary.as_counts() if summary.n_events < summary.total_weight else summary
     if len(summary.entered.times) and (doubt := _before_entry(summary, fit, most)):
         yield doubt + remedy

@@ -32,7 +32,7 @@ from .._fitting.online.stream import Segment, Stream
 from .._fitting.problem import Uninformative, check_range
 from .._typing import Array, Seed
 from ..distributions import InhomogeneousPhaseType, PhaseType
-from ..exceptions import PhaseLimitWarning
+from ..exceptions import PhaseLimitWarning, UndeterminedMeanWarning
 from ._base import DurationEstimator, one_or_each
 from ._docstrings import with_shared_docs
 from ._lane import Lane
@@ -45,6 +45,7 @@ _FAMILIES = {
     "general": lambda n: GeneralFamily(np.ones((n, n), dtype=bool)),
 }
 _SLICE = 2**14  # rows handed to the kernels at once, so that they stay in cache
+_LIGHT = 0.2  # a mean weight
 _FIXED = ("n_phases", "family", "detect_changes", "warmup", "forgetting_factor")
 _parameters_of = attrgetter(*_FIXED, *vars(Layout()), "mean_run_length", "dependence", "max_models")
 
@@ -90,7 +91,8 @@ class OnlinePhaseType(DurationEstimator):
         elapsed (the sum of its durations), model_id and distribution.
     prequential_scores_ : ndarray of shape (n_samples,)
         For each row of the last call, its log-likelihood under the model in force before it
-        arrived. Low values are anomalies. NaN during the first warm-up.
+        arrived. Low values are anomalies. NaN during the first warm-up, which goes on while the
+        rows allow no fit, as when all are censored or 0.
     dependence_ : float
         The dependence that the test for changes allows for now; NaN during a warm-up.
     n_samples_seen_ : int
@@ -321,6 +323,7 @@ class OnlinePhaseType(DurationEstimator):
             self._training = Training((), unit=layout.time_unit if has_unit else None)
         self._check_columns(header, reset)
         self._warn_of_y(y)
+        self._warn_of_light_rows(variables[0].weights)
 
         self._streams = [stream.copy() for stream in self._streams]
         self.prequential_scores_ = np.zeros(len(variables[0]))
@@ -367,11 +370,24 @@ class OnlinePhaseType(DurationEstimator):
         layout = self._layout_for(None, self._training)
         policy = replace(self._policy_in_force(), resolution=layout.resolution)
         self._published = [stream.distribution(policy) for stream in self._streams]
+        if (layout.censoring or layout.truncation) and "mean" not in self._told:
+            for doubt in self._streams[0].doubts(self._published[0], policy):
+                self._is_news("mean")
+                warn(doubt, UndeterminedMeanWarning)
 
     def _is_news(self, topic: str) -> bool:
         if is_news := topic not in self._told:
             self._told += (topic,)
         return is_news
+
+    def _warn_of_light_rows(self, weights: Array | None) -> None:
+        if weights is None or not self.detect_changes or not weights.any():
+            return
+        if (typical := weights[weights > 0].mean()) < _LIGHT and self._is_news("weights"):
+            warn(
+                f"sample_weight counts rows, and these weights average {typical:.2g}, so a change "
+                f"takes {1 / typical:,.0f} times as many rows to be found. Scale them to average 1."
+            )
 
     def _warn_if_untested(self) -> None:
         stream = self._streams[0]

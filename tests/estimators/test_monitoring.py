@@ -14,7 +14,7 @@ from streams import SAVED, STAGES, autoregressive, queueing
 
 from sklph import CF1PhaseType, HyperErlang, OnlinePhaseType
 from sklph.datasets import load_coal
-from sklph.exceptions import PhaseLimitWarning
+from sklph.exceptions import PhaseLimitWarning, UndeterminedMeanWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklph.exceptions.PhaseLimitWarning")
 sizes = pytest.mark.parametrize("n_phases", [5, "auto"])
@@ -180,3 +180,34 @@ def test_a_stream_of_format_1_goes_on_learning(stage):
     assert_allclose(model.change_points_, [*change_points, seen + 8000], atol=10)
     assert model.distribution_.mean() == pytest.approx(9, rel=0.1)
     assert model.segments_.model_id.iloc[-1] == (0 if stage == "just changed" else 1)
+
+
+@pytest.mark.filterwarnings("ignore:X has durations of exactly 0")
+@pytest.mark.parametrize(("mean", "size"), [(20, 100), (20, 150), (0.001, 150), (0, 500)])
+def test_a_cold_start_is_not_taken_for_dependence(mean, size):
+    means = np.repeat([mean, 1, 3, 1], [size, 3000, 3000, 3000])
+    model = online().fit(np.random.default_rng(0).exponential(means))
+    assert_allclose(model.alarms_[-2:], [size + 3030, size + 6030], atol=30)
+    assert model.dependence_ == 1
+
+
+def test_weights_too_light_to_show_a_change_warn():
+    x = np.random.default_rng(0).exponential(size=1000)
+    with pytest.warns(UserWarning, match="Scale them to average 1"):
+        online().fit(x, sample_weight=np.full(1000, 0.001))
+
+
+def test_a_censored_longest_row_does_not_let_the_tail_run_away():
+    rng = np.random.default_rng(3)
+    x, watched = rng.exponential(size=(2, 9000))
+    X = np.column_stack([np.minimum(x, watched), x < watched])
+    assert online("auto", censoring="right").fit(X).distribution_.mean() == pytest.approx(1, 0.1)
+    # A fixed size spends a phase on that one row. Without smoothing, its mean would be near 9.
+    with pytest.warns(UndeterminedMeanWarning, match="n_phases='auto'"):
+        assert online(censoring="right").fit(X).distribution_.mean() < 1.5
+
+
+def test_a_mean_that_censoring_hides_is_warned_of():
+    x = np.random.default_rng(0).exponential(size=1000)
+    with pytest.warns(UndeterminedMeanWarning):
+        online(censoring="right").fit(np.column_stack([np.minimum(x, 0.3), x < 0.3]))

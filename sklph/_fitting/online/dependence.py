@@ -17,6 +17,7 @@ _RETAINED = 0.75  # of what is known, when a block of rows is added
 _CLEAR = 3.4  # standard errors of the first autocorrelations, below which rows count as independent
 _MARGIN = 1.6  # Long runs are more common than in the Gaussian case, for which that time suffices.
 _FEWEST_ROWS = 20
+_STEP = 25  # five standard errors, squared
 
 
 @dataclass(frozen=True)
@@ -27,26 +28,37 @@ class Dependence:
     n_rows: float = 0
     n_stretches: float = 0
 
-    def with_cells(self, cells: Array, retained: float = 1) -> "Dependence":
-        """With one more stretch, given as the number of each row's cell."""
+    @classmethod
+    def of_cells(cls, cells: Array, depth: int = 3) -> "Dependence":
+        """Of one stretch, given as the number of each row's cell.
+
+        A step that no alarm has marked, as in a warm-up, would pass for dependence and so hide
+        itself. The stretch is cut at any step that the dependence on its two sides cannot explain.
+        """
         if len(cells) < _FEWEST_ROWS:
-            return self
-        shares = np.bincount(cells) / len(cells)
-        normal = ndtri(np.clip(np.cumsum(shares) - shares / 2, 1e-9, 1 - 1e-9))
-        scores = np.array([normal, normal**2])
-        scores -= (scores @ shares)[:, None]
-        scores /= np.sqrt(np.maximum(scores**2 @ shares, 1e-12))[:, None]
+            return cls()
+        scores = _scores(cells)
+        place, strength = _strongest_step(scores)
+        if depth and strength > _STEP:
+            before, after = (cls.of_cells(part, depth - 1) for part in np.split(cells, [place]))
+            if strength > _STEP * (sides := before.plus(after)).time():
+                return sides
         size = fft.next_fast_len(len(cells) + _LAGS, real=True)
-        spectra = fft.rfft(scores.take(cells, axis=1), size)
-        products = fft.irfft(spectra.real**2 + spectra.imag**2, size)[:, :_LAGS]
+        spectra = fft.rfft(scores, size)
+        return cls(fft.irfft(spectra.real**2 + spectra.imag**2, size)[:, :_LAGS], len(cells), 1)
+
+    def plus(self, other: "Dependence", retained: float = 1) -> "Dependence":
         return Dependence(
-            retained * self.products + products,
-            retained * self.n_rows + len(cells),
-            retained * self.n_stretches + 1,
+            retained * self.products + other.products,
+            retained * self.n_rows + other.n_rows,
+            retained * self.n_stretches + other.n_stretches,
         )
 
+    def with_cells(self, cells: Array) -> "Dependence":
+        return self.plus(self.of_cells(cells))
+
     def with_block(self, cells: Array) -> "Dependence":
-        return self.with_cells(cells, _RETAINED)
+        return self.plus(self.of_cells(cells), _RETAINED)
 
     def time(self) -> float:
         """Exactly 1, unless the rows show that they are dependent."""
@@ -65,3 +77,21 @@ class Dependence:
         first = correlations[1] + (1 + 3 * correlations[1]) * self.n_stretches / n
         first = min(first + np.sqrt(max(1 - first**2, 0) / n), 1 - 2 / _LAGS)
         return max(summed, (1 + first) / (1 - first), 1)
+
+
+def _scores(cells: Array) -> Array:
+    """The rows' normal scores and their squares, each standardised."""
+    shares = np.bincount(cells) / len(cells)
+    normal = ndtri(np.clip(np.cumsum(shares) - shares / 2, 1e-9, 1 - 1e-9))
+    scores = np.array([normal, normal**2])
+    scores -= (scores @ shares)[:, None]
+    scores /= np.sqrt(np.maximum(scores**2 @ shares, 1e-12))[:, None]
+    return scores.take(cells, axis=1)
+
+
+def _strongest_step(scores: Array) -> tuple[int, float]:
+    """Its place, and its squared size in standard errors of independent rows."""
+    n = scores.shape[1]
+    before = np.arange(1, n)
+    squares = np.maximum(*np.cumsum(scores[:, :-1], axis=1) ** 2) * (n / (before * (n - before)))
+    return int(squares.argmax()) + 1, float(squares.max())

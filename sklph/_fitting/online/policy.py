@@ -16,11 +16,12 @@ from ..auto.recording import on_grid
 from ..cf1 import CF1Family
 from ..family import Family
 from ..fit import Settings, fit
-from ..hyper_erlang import FixedShapesFamily
+from ..hyper_erlang import FixedShapesFamily, HyperErlangFamily
 from ..problem import Problem
 
 _ROWS_KEPT = 3200  # a fit of this many rows is within about 0.002 of the best of its family
-_MOST_PHASES, _SMOOTHING = 500, 10  # of an automatic fit
+_ROWS_FOR_SHAPES = 500  # from which a few starts would miss shapes that the rows can tell
+_MOST_PHASES, _SMOOTHING = 500, 10  # as `AutoPhaseType` has them
 
 
 class Care(Enum):
@@ -76,9 +77,13 @@ class Policy:
         """`rows` are the latest of those in the summary."""
         if self.family is None:
             return self._automatic_fit(summary, rows, rng)
+        if care is Care.RACE and isinstance(self.family, HyperErlangFamily):
+            care = Care.SEARCH if summary.n_rows >= _ROWS_FOR_SHAPES else care
         n_starts = max(self.family.effort().n_starts // 3, 2)
         n_init = {Care.CLIMB: 1, Care.RACE: n_starts, Care.SEARCH: None}[care]
-        settings = Settings(tol=1e-6, max_iter=300, n_init=n_init)
+        # Where the longest row is censored, the likelihood alone would let the tail run away.
+        is_open = summary.survived.times.max(initial=0) > summary.exact.times.max(initial=0)
+        settings = Settings(1e-6, 300, n_init, smoothing=_SMOOTHING if is_open else 0)
         return fit(self.family, summary, settings, rng, start).distribution
 
     def _automatic_fit(self, summary: Summary, rows: Array, rng: np.random.Generator) -> PhaseType:

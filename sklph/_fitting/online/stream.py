@@ -15,6 +15,7 @@ from ..._data.summary import Summary
 from ..._kernels.streams.engine import ALARM, SURPRISE, Engine, total_span
 from ..._typing import Array
 from ...distributions import PhaseType
+from ..caveats import doubts_about_mean
 from ..problem import Problem, Uninformative
 from ..residuals import largest_gap
 from .dependence import Dependence
@@ -127,6 +128,14 @@ class Stream:
         if self.learner is None:
             return self._fit(self._whole(policy), policy, None, Care.RACE)[0]
         return self.learner.distribution(policy.family_of(self.learner.start))
+
+    def doubts(self, model: PhaseType, policy: Policy) -> list[str]:
+        """About the mean of the open segment's model, once that has had its warm-up."""
+        if self.position - self.start < policy.warmup:
+            return []
+        summary = self._whole(policy).summary(self.smallest)
+        cure = "set n_phases='auto'"
+        return list(doubts_about_mean(summary, model, is_smoothed=policy.family is None, cure=cure))
 
     def _stop(self, policy: Policy) -> None:
         """Do what is due at this age, and plan the next stop."""
