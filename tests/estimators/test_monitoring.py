@@ -197,14 +197,13 @@ def test_weights_too_light_to_show_a_change_warn():
         online().fit(x, sample_weight=np.full(1000, 0.001))
 
 
-def test_a_censored_longest_row_does_not_let_the_tail_run_away():
+@sizes
+def test_a_censored_longest_row_does_not_let_the_tail_run_away(n_phases):
     rng = np.random.default_rng(3)
     x, watched = rng.exponential(size=(2, 9000))
     X = np.column_stack([np.minimum(x, watched), x < watched])
-    assert online("auto", censoring="right").fit(X).distribution_.mean() == pytest.approx(1, 0.1)
-    # A fixed size spends a phase on that one row. Without smoothing, its mean would be near 9.
-    with pytest.warns(UndeterminedMeanWarning, match="n_phases='auto'"):
-        assert online(censoring="right").fit(X).distribution_.mean() < 1.5
+    fitted = online(n_phases, censoring="right").fit(X).distribution_
+    assert fitted.mean() == pytest.approx(1, rel=0.1)
 
 
 def test_a_mean_that_censoring_hides_is_warned_of():

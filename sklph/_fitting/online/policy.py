@@ -78,7 +78,7 @@ class Policy:
         if self.family is None:
             return self._automatic_fit(summary, rows, rng)
         if care is Care.RACE and isinstance(self.family, HyperErlangFamily):
-            care = Care.SEARCH if summary.n_rows >= _ROWS_FOR_SHAPES else care
+            care = Care.SEARCH if _ROWS_FOR_SHAPES <= summary.n_rows <= self.block else care
         n_starts = max(self.family.effort().n_starts // 3, 2)
         n_init = {Care.CLIMB: 1, Care.RACE: n_starts, Care.SEARCH: None}[care]
         # Where the longest row is censored, the likelihood alone would let the tail run away.

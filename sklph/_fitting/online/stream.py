@@ -27,6 +27,7 @@ from .policy import Care, Policy
 
 _POSITION, _N_RECENT, _ELAPSED, _SMALLEST, _EVENT = range(5)
 _FEWEST_ROWS = 5  # for the first model after an alarm
+_QUIET_BLOCKS = 4  # Rows that have proved independent are checked in one block of so many.
 _SURPRISE = (10, 0.002)  # that calls for a batch fit: in all, and for each row of the last one
 # Gaps between the distribution functions of the model and the rows, beyond chance: from which the
 # test takes its cells from the rows, and from which the model is far too small.
@@ -144,7 +145,7 @@ class Stream:
         gap = None
         if is_due:
             with suppress(Uninformative):
-                gap = self._refit(policy, Care.RACE if age < block else Care.SEARCH)
+                gap = self._refit(policy, Care.RACE, is_routine=True)
             self._plan_fit(policy)
         if self.learner is not None and age >= policy.warmup:
             self._watch(policy, gap)
@@ -160,25 +161,33 @@ class Stream:
             self.next_fit = (age // policy.warmup + 1) * policy.warmup
         elif age < block:
             self.next_fit = min(2 * age, block)
-        else:  # A model that forgets never comes to rest.
-            self.next_fit = age + (min(age, 8 * block) if policy.forgetting_factor else age)
+        elif policy.forgetting_factor:  # A model that forgets never comes to rest.
+            self.next_fit = age + min(age, 8 * block)
+        else:
+            self.next_fit = age + max(age, self.ledger.n_rows + len(self.rows))
         self.patience = max(self.patience / 4, 1)
 
-    def _refit(self, policy: Policy, care: Care) -> float:
-        """Start learning anew from a batch fit. Returns the gap between that and the rows."""
-        age, whole = self.position - self.start, self._whole(policy)
-        is_own = self.learner is not None and age > _FEWEST_ROWS and self.next_fit > 0
-        model, summary = self._fit(
-            whole, policy, self.distribution(policy) if is_own else None, care
-        )
-        gap = self._gap(model, summary) if age >= policy.warmup else 0
+    def _refit(self, policy: Policy, care: Care, *, is_routine: bool = False) -> float | None:
+        """Start learning anew from a batch fit. Returns its gap to the rows, if that can matter."""
+        age, past, former_id = self.position - self.start, None, self.model_id
         if len(self.rows) == age and not self.ledger.weight:
             self.model_id = max((segment.model_id + 1 for segment in self.closed), default=0)
-            if age >= policy.warmup and (past := self._recognise(policy)):
-                whole = whole.joined(past.ledger)
-                model, summary = self._fit(whole, policy, past.distribution, Care.CLIMB)
-                if age >= policy.block:  # The id is final, and the regime's rows are the segment's.
-                    self.ledger = past.ledger
+            past = self._recognise(policy) if age >= policy.warmup else None
+        is_known = past is not None and past.ledger.n_rows >= policy.block
+        if is_known and is_routine and self.model_id == former_id and age < policy.block:
+            return None  # The model in force is that regime's, and has many more rows behind it.
+
+        whole = self._whole(policy)
+        is_own = self.learner is not None and age > _FEWEST_ROWS and self.next_fit > 0
+        start = self.distribution(policy) if is_own else None
+        if past is not None:
+            whole, start = whole.joined(past.ledger), past.distribution
+            care = Care.CLIMB if is_known and is_routine else care
+        model, summary = self._fit(whole, policy, start, care)
+        if past is not None and age >= policy.block:  # The id is final, and the rows are pooled.
+            self.ledger = past.ledger
+        is_gauged = age >= policy.warmup and (age <= policy.block or policy.forgetting_factor)
+        gap = self._gap(model, summary) if is_gauged else None
 
         family, longest = policy.family_of(model), whole.two_longest()
         self.learner = Learner.starting(family, model, summary.total_weight, longest)
@@ -200,13 +209,11 @@ class Stream:
         before, surprise = self.distribution(policy), self.learner.surprise
         self.learner.forget_surprise()
         with suppress(Uninformative):
-            young = self.position - self.start < policy.block
-            self._refit(policy, Care.RACE if young else Care.SEARCH)
+            is_young = self.position - self.start < policy.block
+            self._refit(policy, Care.RACE if is_young else Care.SEARCH)
             summary = self._whole(policy).summary(self.smallest)
-            gain = summary.log_likelihood(self.distribution(policy)) - summary.log_likelihood(
-                before
-            )
-            if gain > min(surprise, 1e3) / 4:
+            old, new = map(summary.log_likelihood, (before, self.distribution(policy)))
+            if new - old > min(surprise, 1e3) / 4:
                 return
         self.patience *= 4
 
@@ -214,6 +221,9 @@ class Stream:
         """Learn the rows' dependence, and set the test. `gap` is None if there was no batch fit."""
         age, earlier = self.position - self.start, self.detector
         rows, pooled = self.rows[-policy.block :], self.dependence
+        is_settled = earlier is not None and earlier.dependence == 1 and age > 2 * policy.block
+        if is_settled and not policy.forgetting_factor and age // policy.block % _QUIET_BLOCKS:
+            return
         if policy.dependence is None and (policy.run_length is not None or gap):
             calm = len(rows) if earlier is None else earlier.calm_rows(self.position, len(rows))
             cells = cells_of(rows[:calm], edges_of_rows(rows) if earlier is None else earlier.edges)
@@ -227,7 +237,7 @@ class Stream:
             self.gross_gap = gap or 0
         if policy.run_length is None:
             return
-        if earlier is None or age <= policy.block or policy.forgetting_factor:
+        if earlier is None or (gap is not None and age <= policy.block) or policy.forgetting_factor:
             is_off = excess > _NOTABLE_GAP or (gap is None and self.gross_gap > 0)
             edges = edges_of_rows(rows) if is_off else edges_of_model(self.distribution(policy))
             self.detector = Detector.calibrated(edges, rows, policy.forgetting_factor or 1, earlier)
