@@ -43,7 +43,8 @@ def as_numeric(column: Any, name: str, time_unit: str | None) -> tuple[Array, bo
 
 def as_events(column: Any, name: str) -> Array:
     """Words are refused, since only the user knows which of them mean that the end was seen."""
-    if isinstance(column, np.ndarray) and column.dtype.kind == "m":
+    if isinstance(column, np.ndarray) and all(type(v) is np.timedelta64 for v in column):
+        column = np.array(list(column)) if column.dtype == object else column
         return column / np.ones(1, column.dtype)  # flags that were stacked beside timedeltas
     if column.dtype.kind not in "biuf":
         objects, present = _as_objects(column)

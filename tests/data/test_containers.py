@@ -49,7 +49,8 @@ def mean_of(X, sample_weight=None, **parameters):
 )
 def test_no_container_loses_a_time_dtype(X):
     assert mean_of(X) == pytest.approx(2)
-    assert OnlinePhaseType(1).fit(X).distribution_.mean() == pytest.approx(2, rel=1e-3)
+    stream = OnlinePhaseType(1, detect_changes=False).fit(X)
+    assert stream.distribution_.mean() == pytest.approx(2, rel=1e-3)
     assert from_durations(X).mean == pytest.approx(2)
 
 
@@ -135,7 +136,7 @@ def test_binned_durations():
     x, edges = pd.Series(np.random.default_rng(0).exponential(2, 500)), [0, 1, 2, 4, np.inf]
     counts = pd.cut(x, edges).value_counts(sort=False)
     expected = mean_of(np.c_[edges[:-1], edges[1:]], counts, censoring="interval")
-    hours = pd.cut(pd.to_timedelta(x, "h"), pd.to_timedelta([0, 1, 2, 4, 100], "h"))
+    hours = pd.cut(pd.to_timedelta(x, "h"), pd.to_timedelta([0, 1, 2, 4, 100], "h").as_unit("ns"))
     for X in (pd.cut(x, edges, include_lowest=True), pd.cut(x, edges).astype(object), hours):
         assert mean_of(X, time_unit="h") == pytest.approx(expected, rel=1e-5)
     assert mean_of(counts.index, counts) == pytest.approx(expected)
