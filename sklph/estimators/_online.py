@@ -269,7 +269,7 @@ class OnlinePhaseType(DurationEstimator):
     def _policy_in_force(self) -> Policy:
         """That of the stream so far, whatever has been set since."""
         twin = OnlinePhaseType(**(self.get_params() | self._fixed))
-        return twin._policy(twin._layout())
+        return twin._policy(Layout(**{name: self._fixed[name] for name in vars(Layout())}))
 
     def _policy(self, layout: Layout) -> Policy:
         check_option(self.family, "family", _FAMILIES)

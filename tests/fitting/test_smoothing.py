@@ -52,10 +52,11 @@ def test_smoothing_holds_it(family):
 def test_a_share_that_never_ends_is_cut_short_when_no_named_law_fits():
     x = np.append(np.random.default_rng(0).gamma(20, 0.1, 300), [50] * 15)
     model = CF1PhaseType(censoring="right", smoothing=10, random_state=0)
-    with warnings.catch_warnings(action="ignore", category=UndeterminedMeanWarning):
+    with pytest.warns(UndeterminedMeanWarning, match="hold up to 50"):
         d = model.fit(np.column_stack([x, x < 50])).distribution_
     assert d.sf(20) == pytest.approx(15 / 315, rel=0.3)
-    assert d.mean() < 2 * x.mean()
+    # They end no slower than three events in the time that they were watched. Unsmoothed, 2e10.
+    assert d.residual(50).mean() < 15 * 50 / 3
 
 
 def test_no_mean_is_far_off_in_silence():
