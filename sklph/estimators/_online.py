@@ -13,18 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import (
     as_generator,
-    check_fraction,
-    check_integer,
-    check_n_phases,
-    check_number,
-    check_option,
     warn,
 )
 from .._data.layout import Layout
 from .._data.observations import Observations
-from .._fitting.cf1 import CF1Family
-from .._fitting.general import GeneralFamily
-from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
 from .._fitting.online import LOWER, UPPER
 from .._fitting.online.migration import from_format_1, is_format_1
 from .._fitting.online.policy import Policy
@@ -36,14 +28,9 @@ from ..exceptions import PhaseLimitWarning, UndeterminedMeanWarning
 from ._base import DurationEstimator, one_or_each
 from ._docstrings import with_shared_docs
 from ._lane import Lane
+from ._stream_policy import policy_of
 from ._training import Training
 
-_FAMILIES = {
-    "cf1": CF1Family,
-    "hyper_erlang": HyperErlangFamily,
-    "hyper_exponential": lambda n: FixedShapesFamily([1] * n),
-    "general": lambda n: GeneralFamily(np.ones((n, n), dtype=bool)),
-}
 _SLICE = 2**14  # rows handed to the kernels at once, so that they stay in cache
 _LIGHT = 0.2  # a mean weight
 _FIXED = ("n_phases", "family", "detect_changes", "warmup", "forgetting_factor")
@@ -269,46 +256,11 @@ class OnlinePhaseType(DurationEstimator):
     def _policy_in_force(self) -> Policy:
         """That of the stream so far, whatever has been set since."""
         twin = OnlinePhaseType(**(self.get_params() | self._fixed))
-        return twin._policy(Layout(**{name: self._fixed[name] for name in vars(Layout())}))
-
-    def _policy(self, layout: Layout) -> Policy:
-        check_option(self.family, "family", _FAMILIES)
-        check_option(self.detect_changes, "detect_changes", (True, False))
-        factor = self.forgetting_factor
-        if factor is not None and check_fraction(factor, "forgetting_factor") < 0.5:
-            raise ValueError(
-                f"forgetting_factor is the share of the past that is kept, so {factor} would "
-                f"forget nearly all at every row. Did you mean {1 - factor}?"
-            )
-        if check_number(self.mean_run_length, "mean_run_length") < 10:
-            raise ValueError(
-                f"mean_run_length must be 10 rows or more; got {self.mean_run_length}."
-            )
-        learns = isinstance(self.dependence, str) and self.dependence == "auto"
-        if not learns and check_number(self.dependence, "dependence, if not 'auto',") < 1:
-            raise ValueError(
-                f"dependence is a number of rows, so 1 at least; got {self.dependence}."
-            )
-        family = None
-        if not (isinstance(self.n_phases, str) and self.n_phases == "auto"):
-            family = _FAMILIES[self.family](
-                check_n_phases(self.n_phases, "n_phases, if not 'auto',")
-            )
-        elif self.family != "cf1":
-            raise ValueError("n_phases='auto' chooses the family too: leave family alone.")
-        return Policy(
-            family,
-            check_integer(self.warmup, "warmup", least=10),
-            self.mean_run_length if self.detect_changes else None,
-            None if learns else float(self.dependence),
-            factor,
-            check_integer(self.max_models, "max_models", least=0),
-            layout.resolution,
-        )
+        return policy_of(twin, self._fixed["resolution"])
 
     def _take(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> None:
         layout = self._layout_for(X, None if reset else self._training)
-        policy = self._policy(layout)
+        policy = policy_of(self, layout.resolution)
         fixed = {name: getattr(self, name) for name in _FIXED} | vars(self._layout())
         for name in () if reset else fixed:
             if fixed[name] != self._fixed[name]:
@@ -343,7 +295,7 @@ class OnlinePhaseType(DurationEstimator):
         row stays taken, and the next call deals with it.
         """
         layout = self._layout_for(None, self._training)
-        policy, stream = self._policy(layout), self._streams[0].copy()
+        policy, stream = policy_of(self, layout.resolution), self._streams[0].copy()
         stream.settle(policy)
         self._streams = [stream]
         self._after_rows(layout, policy)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._data.gauss import rule_of_moments
 from ..._data.summary import Summary, Times, without_repeats
-from ..._kernels.shared.bins import bin_edges, bin_moments
+from ..._kernels.shared.bins import bin_edges
+from ..._kernels.shared.gauss import rule_of_moments
 from ..._kernels.streams.online_em import OUTLIER_LIMIT
+from ..._kernels.streams.tally import tally
 from ..._typing import Array
 from ..problem import merge_intervals
 from . import ENTRY, LOWER, UPPER, WEIGHT
@@ -20,17 +21,10 @@ _FEWEST_ROWS = 10  # for one of them to be an outlier
 
 @dataclass(frozen=True)
 class Bins:
-    """Positive times, as moments 0 to 7 of their places in bins of equal relative width."""
+    """Exact, survived and entered times, as moments 0 to 7 of their places in their bins."""
 
     edges: Array = field(default_factory=lambda: np.empty(0))
-    moments: Array = field(default_factory=lambda: np.empty((0, 8)))
-
-    @classmethod
-    def of(cls, times: Array, weights: Array) -> "Bins":
-        if len(times) == 0:
-            return cls()
-        edges = bin_edges(times.min(), times.max(), _BITS)
-        return cls(edges, bin_moments(times, weights, edges, _BITS))
+    moments: Array = field(default_factory=lambda: np.empty((3, 0, 8)))
 
     def plus(self, other: "Bins", kept: float) -> "Bins":
         """With the share `kept` of its own weight."""
@@ -40,24 +34,24 @@ class Bins:
         edges = bin_edges(
             min(b.edges[0] for b, _ in parts), max(b.edges[-2] for b, _ in parts), _BITS
         )
-        moments = np.zeros((len(edges) - 1, 8))
+        moments = np.zeros((3, len(edges) - 1, 8))
         for bins, factor in parts:
-            first = np.searchsorted(edges, bins.edges[0])
-            moments[first : first + len(bins.moments)] += factor * bins.moments
-        moments[moments[:, 0] < _FORGOTTEN * moments[:, 0].sum()] = 0
+            first = edges.searchsorted(bins.edges[0])
+            moments[:, first : first + len(bins.edges) - 1] += factor * bins.moments
+        if kept < 1:
+            masses = moments[:, :, 0]
+            moments[masses < _FORGOTTEN * masses.sum(axis=1, keepdims=True)] = 0
         return Bins(edges, moments)
 
-    def times(self) -> Times:
-        return Times(*rule_of_moments(self.edges, self.moments)) if self.moments.any() else Times()
+    def times(self) -> list[Times]:
+        return [Times(*rule_of_moments(self.edges, moments)) for moments in self.moments]
 
 
 @dataclass(frozen=True)
 class Ledger:
     """The longest row is held apart, so that it can be cut short while it is a lone outlier."""
 
-    exact: Bins = field(default_factory=Bins)
-    survived: Bins = field(default_factory=Bins)
-    entered: Bins = field(default_factory=Bins)
+    bins: Bins = field(default_factory=Bins)
     intervals: Array = field(default_factory=lambda: np.empty((3, 0)))  # lower, upper, weight
     zero_weight: float = 0
     weight: float = 0
@@ -73,7 +67,8 @@ class Ledger:
             rows[len(self.longest) :, WEIGHT] *= (
                 retained ** np.arange(len(rows) - len(self.longest))[::-1]
             )
-        if not (counted := rows[:, WEIGHT] > _FORGOTTEN * rows[:, WEIGHT].max(initial=0)).all():
+        weights = rows[:, WEIGHT].copy()
+        if not (counted := weights > _FORGOTTEN * weights.max(initial=0)).all():
             rows = rows[counted]
         if len(rows) == 0:
             return self
@@ -96,10 +91,11 @@ class Ledger:
             ):
                 last[0, :WEIGHT] = limit, limit, min(last[0, ENTRY], self.second_longest)
             whole = self._plus(_ledger_of(last), 1, last[:0])
+        exact, survived, entered = whole.bins.times()
         return Summary(
-            exact=whole.exact.times(),
-            survived=whole.survived.times(),
-            entered=whole.entered.times(),
+            exact=exact,
+            survived=survived,
+            entered=entered,
             rounded=Times(),
             intervals=whole.intervals.T,
             resolution=None,
@@ -116,11 +112,12 @@ class Ledger:
         return longest, self.second_longest if is_clear else longest
 
     def _plus(self, other: "Ledger", kept: float, longest: Array) -> "Ledger":
+        intervals = self.intervals
+        if intervals.size or other.intervals.size:
+            intervals = _bounded(np.hstack([intervals * [[1], [1], [kept]], other.intervals]))
         return Ledger(
-            self.exact.plus(other.exact, kept),
-            self.survived.plus(other.survived, kept),
-            self.entered.plus(other.entered, kept),
-            _bounded(np.hstack([self.intervals * [[1], [1], [kept]], other.intervals])),
+            self.bins.plus(other.bins, kept),
+            intervals,
             kept * self.zero_weight + other.zero_weight,
             kept * self.weight + other.weight,
             self.n_rows + other.n_rows,
@@ -130,29 +127,15 @@ class Ledger:
 
 
 def _ledger_of(rows: Array) -> Ledger:
-    lower, upper, entry, weights = np.ascontiguousarray(rows.T)
-    exact, open_ended = lower == upper, upper == np.inf
-
-    def bins(times: Array, which: Array) -> Bins:
-        which = which & (times > 0)
-        return Bins.of(times, weights) if which.all() else Bins.of(times[which], weights[which])
-
+    edges, moments, vague, zero_weight, weight, longest = tally(rows, _BITS)
+    intervals = rows[vague][:, [LOWER, UPPER, WEIGHT]].T
     return Ledger(
-        bins(lower, exact),
-        bins(lower, open_ended),
-        bins(entry, entry > 0),
-        rows[~(exact | open_ended)][:, [LOWER, UPPER, WEIGHT]].T,
-        zero_weight=float(weights[upper == 0].sum()),
-        weight=float(weights.sum()),
-        n_rows=len(rows),
-        second_longest=float(lower.max(initial=0)),
+        Bins(edges, moments), intervals, zero_weight, weight, len(rows), second_longest=longest
     )
 
 
 def _bounded(intervals: Array) -> Array:
     """Without repeats, and merged with their neighbours if there are too many."""
-    if intervals.size == 0:
-        return intervals
     intervals = without_repeats(intervals.T).T
     intervals = intervals[:, intervals[2] > _FORGOTTEN * intervals[2].sum()]
     return intervals if intervals.shape[1] <= _MOST_INTERVALS else merge_intervals(intervals, 5)

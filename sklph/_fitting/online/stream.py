@@ -1,7 +1,7 @@
 """One variable's stream: its current segment, the closed ones, and the library of their regimes.
 
 Single rows can tune a model, but cannot change its structure or bring a dead phase back. So a
-segment also gets batch fits of all its rows: whenever it has doubled, and whenever rows have
+segment also gets batch fits of all its rows: whenever it has grown fourfold, and whenever rows have
 surprised its model. Every event is tied to a position, so chunking makes no difference.
 """
 
@@ -27,6 +27,7 @@ from .policy import Care, Policy
 
 _POSITION, _N_RECENT, _ELAPSED, _SMALLEST, _EVENT = range(5)
 _FEWEST_ROWS = 5  # for the first model after an alarm
+_GROWTH = 4  # of a segment, from one routine batch fit to the next
 _QUIET_BLOCKS = 4  # Rows that have proved independent are checked in one block of so many.
 _SURPRISE = (10, 0.002)  # that calls for a batch fit: in all, and for each row of the last one
 # Gaps between the distribution functions of the model and the rows, beyond chance: from which the
@@ -152,19 +153,19 @@ class Stream:
         if len(self.rows) == len(self.recent):
             self.ledger = self.ledger.with_rows(self.recent[:block], policy.retained)
             self._keep_rows_from(block)
-        until_block = block - len(self.rows) % block
-        self.next_stop = min(self.start + self.next_fit, self.position + until_block)
+        until_watch = min(block - len(self.rows) % block, max(age, policy.warmup))
+        self.next_stop = min(self.start + self.next_fit, self.position + until_watch)
 
     def _plan_fit(self, policy: Policy) -> None:
         age, block = self.position - self.start, policy.block
         if age < policy.warmup or self.learner is None:
             self.next_fit = (age // policy.warmup + 1) * policy.warmup
         elif age < block:
-            self.next_fit = min(2 * age, block)
+            self.next_fit = min(_GROWTH * age, block)
         elif policy.forgetting_factor:  # A model that forgets never comes to rest.
             self.next_fit = age + min(age, 8 * block)
         else:
-            self.next_fit = age + max(age, self.ledger.n_rows + len(self.rows))
+            self.next_fit = age + (_GROWTH - 1) * max(age, self.ledger.n_rows + len(self.rows))
         self.patience = max(self.patience / 4, 1)
 
     def _refit(self, policy: Policy, care: Care, *, is_routine: bool = False) -> float | None:

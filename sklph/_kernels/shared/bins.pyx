@@ -18,22 +18,13 @@ def bin_edges(double smallest, double greatest, int bits):
 def bin_moments(const double[:] x, const double[:] weights, const double[::1] edges, int bits):
     """Moments 0 to 7 of the places in each bin. `weights` may be None; `edges` must cover x."""
     cdef double[:, ::1] moments = np.zeros((len(edges) - 1, 8))
-    cdef Py_ssize_t k, u, first = bin_of(edges[0], bits)
+    cdef Py_ssize_t k, first = bin_of(edges[0], bits)
     cdef bint weighted = weights is not None
-    cdef double even, odd, square
     cdef double* row
     with nogil:
         for k in range(x.shape[0]):
             row = &moments[bin_of(x[k], bits) - first, 0]
-            even = weights[k] if weighted else 1
-            odd = place_of(x[k], bits)
-            square = odd * odd
-            odd *= even
-            for u in range(0, 8, 2):
-                row[u] += even
-                row[u + 1] += odd
-                even *= square
-                odd *= square
+            add_moments(x[k], weights[k] if weighted else 1, bits, row)
     return moments.base
 
 

@@ -1,0 +1,3 @@
+from ..._typing import Array
+
+def rule_of_moments(edges: Array, moments: Array) -> tuple[Array, Array]: ...

@@ -1,0 +1,3 @@
+from ..._typing import Array
+
+def tally(rows: Array, bits: int) -> tuple[Array, Array, Array, float, float, float]: ...

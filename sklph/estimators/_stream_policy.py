@@ -1,0 +1,48 @@
+"""From the parameters of `OnlinePhaseType` to the policy of its streams."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_fraction, check_integer, check_n_phases, check_number, check_option
+from .._fitting.cf1 import CF1Family
+from .._fitting.general import GeneralFamily
+from .._fitting.hyper_erlang import FixedShapesFamily, HyperErlangFamily
+from .._fitting.online.policy import Policy
+
+_FAMILIES = {
+    "cf1": CF1Family,
+    "hyper_erlang": HyperErlangFamily,
+    "hyper_exponential": lambda n: FixedShapesFamily([1] * n),
+    "general": lambda n: GeneralFamily(np.ones((n, n), dtype=bool)),
+}
+
+
+def policy_of(model: Any, resolution: float | None) -> Policy:
+    check_option(model.family, "family", _FAMILIES)
+    check_option(model.detect_changes, "detect_changes", (True, False))
+    factor = model.forgetting_factor
+    if factor is not None and check_fraction(factor, "forgetting_factor") < 0.5:
+        raise ValueError(
+            f"forgetting_factor is the share of the past that is kept, so {factor} would "
+            f"forget nearly all at every row. Did you mean {1 - factor}?"
+        )
+    if check_number(model.mean_run_length, "mean_run_length") < 10:
+        raise ValueError(f"mean_run_length must be 10 rows or more; got {model.mean_run_length}.")
+    learns = isinstance(model.dependence, str) and model.dependence == "auto"
+    if not learns and check_number(model.dependence, "dependence, if not 'auto',") < 1:
+        raise ValueError(f"dependence is a number of rows, so 1 at least; got {model.dependence}.")
+    family = None
+    if not (isinstance(model.n_phases, str) and model.n_phases == "auto"):
+        family = _FAMILIES[model.family](check_n_phases(model.n_phases, "n_phases, if not 'auto',"))
+    elif model.family != "cf1":
+        raise ValueError("n_phases='auto' chooses the family too: leave family alone.")
+    return Policy(
+        family,
+        check_integer(model.warmup, "warmup", least=10),
+        model.mean_run_length if model.detect_changes else None,
+        None if learns else float(model.dependence),
+        factor,
+        check_integer(model.max_models, "max_models", least=0),
+        resolution,
+    )
