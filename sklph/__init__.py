@@ -4,11 +4,13 @@ from importlib import import_module
 from types import ModuleType
 
 from . import _legacy
+from . import markov as markov  # `PhaseType.from_dict` reads its sparse distributions too.
 from .distributions import (
     CF1,
     ErlangMixture,
     InhomogeneousPhaseType,
     PhaseType,
+    ZeroInflated,
     convolve,
     match_moments,
     maximum,
@@ -39,6 +41,7 @@ __all__ = [
     "InhomogeneousPhaseType",
     "OnlinePhaseType",
     "PhaseType",
+    "ZeroInflated",
     "convolve",
     "match_moments",
     "maximum",

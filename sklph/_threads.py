@@ -33,6 +33,16 @@ def _openmp_runtimes() -> list[Any]:
 _usable_cores = cache(cpu_count)
 
 
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_on_one_thread() -> Any:
+    """A context, for work that brings its own threads."""
+    return _blas().limit(limits=1)
+
+
 def thread_count() -> int:
     """How many threads the caller may use. Off the main thread, someone else is in charge."""
     if threading.current_thread() is not threading.main_thread():

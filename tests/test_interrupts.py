@@ -5,6 +5,7 @@
 
 import numpy as np
 import pytest
+from chains import birth_death, side_by_side
 
 from sklph import ErlangMixture, GeneralPhaseType, OnlinePhaseType, PhaseType, _threads
 from sklph.markov import CTMC, PetriNet
@@ -20,6 +21,10 @@ def dense(n, acyclic=False):
 def long_wait(n):
     steps = [(k, k + 1, 1.0) for k in range(n)] + [(k + 1, k, 1.0) for k in range(n - 1)]
     return CTMC.from_transitions(steps).time_to(n)
+
+
+def cube(n):
+    return CTMC(side_by_side([birth_death(n, 1, 1)] * 3))
 
 
 def wide_net():
@@ -38,6 +43,9 @@ WORK = {
     "canonical form": lambda: dense(500, acyclic=True).to_cf1(),
     "erlang": lambda: ErlangMixture([1], [10**6], [1]).sf(np.linspace(9e5, 11e5, 5000)),
     "stream": lambda: OnlinePhaseType(30, warmup=10, family="general").fit(rng.random(3000)),
+    "sparse elimination": lambda: cube(30).steady_state("gth"),
+    "uniformization": lambda: cube(30).transient(1e3, "uniformization"),
+    "sparse sf": lambda: cube(30).time_to(30**3 - 1).sf(1e3),
     "markings": lambda: wide_net().steady_state(),
     "simulation": lambda: wide_net().transient([1], "simulation", n_runs=10**8),
 }

@@ -5,12 +5,14 @@ from ._erlang_mixture import ErlangMixture
 from ._inhomogeneous import InhomogeneousPhaseType
 from ._moments import match_moments
 from ._phase_type import CF1, PhaseType
+from ._zero_inflated import ZeroInflated
 
 __all__ = [
     "CF1",
     "ErlangMixture",
     "InhomogeneousPhaseType",
     "PhaseType",
+    "ZeroInflated",
     "convolve",
     "match_moments",
     "maximum",

@@ -188,11 +188,14 @@ class Curves(ABC):
             (self._logsf, above, (above > 0) & (above < below)),
         ):
             if wanted.any():
-                short, long = self._backend.time_scales()
-                earliest = np.log(below[wanted]) + np.log(short) - 1
-                latest = np.log(long * (2 - np.log(above[wanted])))
+                earliest = np.log(below[wanted]) + np.log(self._backend.time_scales()[0]) - 1
+                latest = np.log(self._outlasted_by(above[wanted]))
                 result[wanted] = _invert(log_tail, np.log(level[wanted]), earliest, latest)
         return result[()]
+
+    def _outlasted_by(self, shares: Array) -> Array:
+        """Times that fewer than these shares of the durations exceed."""
+        return self._backend.time_scales()[1] * (2 - np.log(shares))
 
 
 def _invert(log_tail: Callable[..., Array], target: Array, earliest: Array, latest: Array) -> Array:

@@ -114,17 +114,7 @@ class PhaseType(Curves):
         moments : str, default="mv"
             Letters from "mvsk". As in SciPy, the results keep that order, and one comes alone.
         """
-        if not (isinstance(moments, str) and moments and set(moments) <= set("mvsk")):
-            raise ValueError(f"moments must be letters from 'mvsk'; got {moments!r}.")
-        central = self._backend.relative_central_moment
-        figures: dict[str, Callable[[], float]] = {
-            "m": self.mean,
-            "v": self.var,
-            "s": lambda: central(3) / central(2) / math.sqrt(central(2)),
-            "k": lambda: central(4) / central(2) / central(2) - 3,
-        }
-        values = tuple(figure() for letter, figure in figures.items() if letter in moments)
-        return values if len(values) > 1 else values[0]
+        return chosen_stats(moments, self.mean, self.var, self._backend.relative_central_moment)
 
     def entropy(self) -> float:
         """The differential entropy, in nats."""
@@ -393,6 +383,25 @@ class CF1(PhaseType):
 
     def _started_at(self, alpha: Array) -> CF1:
         return CF1(alpha, self.rates)
+
+
+def chosen_stats(
+    moments: str,
+    mean: Callable[[], float],
+    var: Callable[[], float],
+    central: Callable[[int], float],
+) -> Any:
+    """`central` gives the central moments, in any one unit."""
+    if not (isinstance(moments, str) and moments and set(moments) <= set("mvsk")):
+        raise ValueError(f"moments must be letters from 'mvsk'; got {moments!r}.")
+    figures: dict[str, Callable[[], float]] = {
+        "m": mean,
+        "v": var,
+        "s": lambda: central(3) / central(2) / math.sqrt(central(2)),
+        "k": lambda: central(4) / central(2) / central(2) - 3,
+    }
+    values = tuple(figure() for letter, figure in figures.items() if letter in moments)
+    return values if len(values) > 1 else values[0]
 
 
 def phases_of(distribution: PhaseType) -> Phases:

@@ -4,8 +4,9 @@ from ._chain import CTMC
 from ._measure import Measure
 from ._reward import Reward
 from ._solvers import ConvergenceError
+from ._sparse import SparsePhaseType
 from ._uncertainty import Estimate, Propagated, Sampled, from_durations, from_range
-from .petri import NetResult, PetriNet
+from .petri import NetResult, PetriNet, TimeTo
 
 __all__ = [
     "CTMC",
@@ -17,6 +18,8 @@ __all__ = [
     "Propagated",
     "Reward",
     "Sampled",
+    "SparsePhaseType",
+    "TimeTo",
     "from_durations",
     "from_range",
 ]

@@ -10,24 +10,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import (
-    MAX_DENSE_PHASES,
     as_numbers,
     check_integer,
     check_option,
     refuse_entries,
 )
 from .._typing import Array
-from ..distributions import PhaseType
-from ..distributions._structure import reachable
+from ..distributions import PhaseType, ZeroInflated
 from ._arcs import from_matrices, from_transitions
-from ._dynamics import Dynamics, assembled, label_of, steady_jet, transient_jet
+from ._dynamics import Dynamics, assembled, steady_jet, transient_jet
+from ._hitting import marked, time_to
 from ._jets import Key
 from ._measure import Measure
-from ._parametric import Parametric, check_params
+from ._parametric import Parametric, check_params, warn_of_near_misses
 from ._reward import Reward
 from ._solvers.linear import Options
 from ._solvers.transient import METHODS
-from ._states import is_state, labelled, locate, state_vector
+from ._states import is_state, state_vector
 
 
 class CTMC(Dynamics):
@@ -72,6 +71,7 @@ class CTMC(Dynamics):
         values, matrices = check_params(params), _by_key(derivatives or {})
         arcs, index = from_matrices(generator, states, matrices, values)
         super().__init__(arcs, _read_initial(initial, index), index, values)
+        self._warn_of_misspelt_params()
 
     @classmethod
     def from_transitions(
@@ -93,7 +93,9 @@ class CTMC(Dynamics):
             All states, in the order wanted. By default, in the order of their first mention.
         """
         arcs, index = from_transitions(transitions, states)
-        return assembled(cls, arcs, _read_initial(initial, index), index, check_params(params))
+        chain = assembled(cls, arcs, _read_initial(initial, index), index, check_params(params))
+        chain._warn_of_misspelt_params()
+        return chain
 
     @property
     def n_arcs(self) -> int:
@@ -116,8 +118,8 @@ class CTMC(Dynamics):
         Parameters
         ----------
         solver : {"auto", "gth", "iterative"}, default="auto"
-            GTH elimination keeps the relative accuracy of every probability, and is chosen for
-            small or narrow chains. Iteration is accurate to about 1e-9 in the sum of the errors.
+            Both keep the relative accuracy of every probability down to 1e-250: GTH elimination
+            to rounding, and iteration to about 1e-9. "auto" goes by their costs.
         max_iter : int, default=10000
             After this many iterations without convergence, `ConvergenceError` is raised.
         """
@@ -132,9 +134,9 @@ class CTMC(Dynamics):
         ----------
         times : float or array-like
         method : {"auto", "uniformization", "squaring", "krylov"}, default="auto"
-            With q the largest total rate, uniformization leaves out less than 1e-16 of the
-            probability for each time and for each 500 of q t. Squaring takes over for small stiff
-            chains, with no loss. Krylov does for large stiff ones, to about 1e-9.
+            Uniformization keeps the relative accuracy of every probability down to 1e-250, and so
+            does squaring, which takes over for small stiff chains. Krylov does for large stiff
+            ones: to 1e-7 relative for probabilities above 1e-33, or else it warns.
         """
         return self._over_time(times, False, method)
 
@@ -148,59 +150,62 @@ class CTMC(Dynamics):
         """
         return self._over_time(times, True, method)
 
-    def time_to(self, states: Any) -> PhaseType:
-        """The time until the chain first enters one of `states`.
+    def time_to(self, states: Any) -> PhaseType | ZeroInflated:
+        """The time until the chain first enters one of `states`, for a chain of any size.
 
-        Its `sf` is the reliability, and its `mean` the mean time to failure.
+        Its `sf` is the reliability, and its `mean` the mean time to failure. If the chain may start
+        in one of the states, it is a `~sklph.ZeroInflated`.
 
         Parameters
         ----------
-        states : state, collection of states, or callable
+        states : state, collection of states, boolean mask, or callable
             A function is asked about each state.
         """
-        target = np.zeros(self.n_states, dtype=bool)
-        if callable(states):
-            target[:] = [states(state) for state in labelled(self.states)]
-        else:
-            several = isinstance(states, Iterable) and not isinstance(states, str)
-            labels = states if several and not is_state(self.states, states) else [states]
-            target[locate(self.states, labels, "time_to")] = True
-        if self._start[target].any():
-            culprit = label_of(self, np.argmax(target & (self._start > 0)))
-            raise ValueError(f"The chain may start in {culprit!r}, which is a state to be reached.")
+        return time_to(self, marked(self.states, states, "time_to"))
 
-        rates = self._generator.incoming.T.multiply(~target[:, None]).tocsr()
-        before = reachable(rates, self._start > 0) & ~target
-        if (stuck := before & ~reachable(rates.T, target)).any():
-            raise ValueError(
-                f"The time may be infinite: from {label_of(self, np.argmax(stuck))!r}, none of "
-                "those states can be reached."
-            )
-        phases = np.flatnonzero(before)
-        if len(phases) > MAX_DENSE_PHASES:
-            raise ValueError(
-                f"That would take {len(phases):,} phases, but the most is {MAX_DENSE_PHASES:,}. "
-                "Make the states absorbing, and use transient."
-            )
-        matrix, exits = self._generator.among(phases).matrix(), self._generator.rates_into(target)
-        return PhaseType(self._start[phases], matrix, exits[phases])
+    def hitting_probability(self, target: Any, avoid: Any = None) -> float:
+        """The probability of ever entering one of the `target` states.
 
-    def measure(self, reward: Reward | None = None, kind: str = "steady", t: Any = None) -> Measure:
-        """An expected reward, with its derivatives by the parameters.
+        Parameters
+        ----------
+        target : state, collection of states, boolean mask, or callable
+        avoid : likewise, default=None
+            Only a visit before any of these counts.
+        """
+        return float(self.measure(kind="hitting", target=target, avoid=avoid).value)
+
+    def measure(
+        self,
+        reward: Reward | None = None,
+        kind: str = "steady",
+        t: Any = None,
+        *,
+        target: Any = None,
+        avoid: Any = None,
+    ) -> Measure:
+        """An expected reward, time or probability, with its derivatives by the parameters.
 
         Parameters
         ----------
         reward : Reward, default=None
             None measures the probability of, or the time in, every state.
-        kind : {"steady", "average", "instant", "cumulative"}, default="steady"
-            "steady" and "instant" are the state reward in the long run and at time `t`. "average"
-            and "cumulative" add transition rewards: as a long-run rate, and summed up to `t`.
+        kind : {"steady", "average", "instant", "cumulative", "until", "time_to", "hitting"}
+            "steady", the default, and "instant" are the state reward in the long run and at time
+            `t`. "average", "cumulative" and "until" add transition rewards: as a long-run rate,
+            summed up to `t`, and summed until `target` is entered. "time_to" is the mean time until
+            then and "hitting" its probability; they take no reward.
         t : float or array-like, default=None
+        target, avoid : default=None
+            As for `hitting_probability`. The default target is the absorbing states.
         """
-        return Measure(self, reward, kind, None if t is None else check_times(t, "t"))
+        times = None if t is None else check_times(t, "t")
+        return Measure(self, reward, kind, times, target=target, avoid=avoid)
 
     def __repr__(self) -> str:
         return f"<CTMC with {self.n_states:,} states and {self.n_arcs:,} arcs>"
+
+    def _warn_of_misspelt_params(self) -> None:
+        warn_of_near_misses(self._params, self._arcs.rates.names | self._initial.names)
 
     def _over_time(self, times: ArrayLike, integrate: bool, method: str) -> Any:
         check_option(method, "method", METHODS)

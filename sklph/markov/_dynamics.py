@@ -1,7 +1,7 @@
 """A chain's rates at its parameters' values, and its distribution with their derivatives."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from ._parametric import Parametric, check_params
 from ._solvers.generator import Generator
 from ._solvers.linear import Options
 from ._solvers.steady import LongRun
-from ._solvers.transient import evolve
+from ._solvers.transient import Transient
 
 Labels: TypeAlias = pd.Index | Callable[[], pd.Index]
 
@@ -97,7 +97,7 @@ def check_names(chain: Dynamics, names: Iterable[str]) -> None:
 
 def steady_jet(chain: Dynamics, keys: list[Key], options: Options | None = None) -> Jet:
     """The solver is kept for the next call, unless it has other options than the usual ones."""
-    generators, initial = _jets(chain, keys)
+    generators, initial = jets_of(chain, keys)
     entered = np.any([values != 0 for values in initial.values()], axis=0)
     if options is not None and options != chain._options:
         return LongRun(chain._generator, entered, options).distribution(generators, initial, keys)
@@ -109,10 +109,12 @@ def steady_jet(chain: Dynamics, keys: list[Key], options: Options | None = None)
 def transient_jet(
     chain: Dynamics, keys: list[Key], times: Array, integrate: bool, method: str = "auto"
 ) -> Jet:
-    return evolve(*_jets(chain, keys), keys, np.atleast_1d(times), integrate, method)
+    generators, initial = jets_of(chain, keys)
+    solver = Transient(generators, keys, partial(steady_jet, chain, keys))
+    return solver.evolve(initial, np.atleast_1d(times), integrate, method)
 
 
-def _jets(chain: Dynamics, keys: list[Key]) -> tuple[Jet, Jet]:
+def jets_of(chain: Dynamics, keys: list[Key]) -> tuple[Jet, Jet]:
     """The generator and the initial vector."""
     rates = chain._arcs.rates.jet(chain._params, keys[1:])
     generators = {key: Generator.of(chain._arcs.matrix(values)) for key, values in rates.items()}

@@ -1,4 +1,4 @@
-"""The four measures of a Markov reward model (Okamura, Zheng and Dohi), with exact derivatives."""
+"""The measures of a Markov reward model (Okamura, Zheng and Dohi), with exact derivatives."""
 
 from __future__ import annotations
 
@@ -13,10 +13,21 @@ import pandas as pd
 from .._checks import check_option, warn
 from .._typing import Array, Seed
 from ._dynamics import Dynamics, arcs_of, check_names, label_of, steady_jet, transient_jet
+from ._hitting import absorbing, hitting, marked, time_before
 from ._jets import Jet, Key, add, keys_up_to, product
 from ._reward import Reward, arc_rewards
 from ._states import state_vector
 from ._uncertainty import Propagated, Sampled, read_covariance, read_draws
+
+_ARGUMENTS = {
+    "steady": ("reward",),
+    "average": ("reward",),
+    "instant": ("reward", "t"),
+    "cumulative": ("reward", "t"),
+    "until": ("reward", "target"),
+    "time_to": ("target",),
+    "hitting": ("target", "avoid"),
+}
 
 
 class Measure:
@@ -28,7 +39,7 @@ class Measure:
     Parameters
     ----------
     chain : CTMC
-    reward, kind, t
+    reward, kind, t, target, avoid
         As for `CTMC.measure`.
 
     Examples
@@ -46,14 +57,40 @@ class Measure:
     0.90225
     """
 
-    def __init__(self, chain: Dynamics, reward: Reward | None, kind: str, t: Array | None) -> None:
-        check_option(kind, "kind", ("steady", "average", "instant", "cumulative"))
-        if (t is None) != (kind in ("steady", "average")):
-            need = "needs a time t" if t is None else "is a long-run measure, and takes no t"
-            raise ValueError(f"kind={kind!r} {need}.")
+    # Defaults, for the measures that format 1 stored.
+    _target: Array | None = None
+    _avoid: Array | None = None
+
+    def __init__(
+        self,
+        chain: Dynamics,
+        reward: Reward | None,
+        kind: str,
+        t: Array | None,
+        *,
+        target: Any = None,
+        avoid: Any = None,
+    ) -> None:
+        check_option(kind, "kind", _ARGUMENTS)
+        given = {"reward": reward, "t": t, "target": target, "avoid": avoid}
+        for name, value in given.items():
+            if value is not None and name not in _ARGUMENTS[kind]:
+                takers = [other for other, names in _ARGUMENTS.items() if name in names]
+                raise ValueError(f"kind={kind!r} takes no {name}: that is for {takers}.")
+        if t is None and "t" in _ARGUMENTS[kind]:
+            raise ValueError(f"kind={kind!r} needs a time t.")
         self._chain, self._kind, self._t = chain, kind, t
+        if "target" in _ARGUMENTS[kind]:
+            self._avoid = marked(chain.states, [] if avoid is None else avoid, "avoid")
+            self._target = (
+                absorbing(chain) if target is None else marked(chain.states, target, "target")
+            )
+            if target is None and not self._target.any():
+                raise ValueError(f"kind={kind!r} needs a target, as no state is absorbing.")
         self._index = None if t is None or t.ndim == 0 else pd.Index(t, name="time")
         self._state_rewards, self._arc_rewards = None, []
+        if "reward" not in _ARGUMENTS[kind]:
+            return
         if reward is None:
             if self._index is not None:
                 raise ValueError("A measure over all states takes one time t.")
@@ -67,7 +104,7 @@ class Measure:
         self._state_rewards = state_vector(chain.states, earned, "State rewards")
         if reward.transitions is not None:
             parts = arc_rewards(reward.transitions, arcs_of(chain), chain.states)
-            if kind in ("average", "cumulative"):
+            if kind in ("average", "cumulative", "until"):
                 self._arc_rewards = parts
             elif reward.states is None:
                 raise ValueError(
@@ -174,7 +211,15 @@ class Measure:
         return jet[()], gradients.T, np.reshape(pairs, (count, count, size)).T
 
     def _jet(self, chain: Dynamics, keys: list[Key]) -> Jet:
-        if self._t is None:
+        if self._kind == "hitting":
+            assert self._target is not None and self._avoid is not None
+            chances = hitting(chain, keys, self._target, self._avoid)
+            return {key: np.array([chances.get(key, 0.0)]) for key in keys}
+        if self._target is not None:
+            rows = {key: row[None] for key, row in time_before(chain, keys, self._target).items()}
+            if self._kind == "time_to":
+                return {key: row.sum(axis=1) for key, row in rows.items()}
+        elif self._t is None:
             rows = {key: row[None] for key, row in steady_jet(chain, keys).items()}
         else:
             rows = transient_jet(chain, keys, self._t, self._kind == "cumulative")

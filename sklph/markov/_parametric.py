@@ -3,12 +3,14 @@
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from numbers import Real
+from string import digits
 from typing import Any
 
 import numpy as np
 
-from .._checks import as_numbers
+from .._checks import as_numbers, warn
 from .._typing import Array
 from ._jets import Jet, Key
 
@@ -26,6 +28,14 @@ def check_params(params: Mapping[Any, Any] | None) -> dict[str, float]:
             raise ValueError(f"Parameter {str(name)!r} must be a finite number; got {value!r}.")
         checked[str(name)] = float(number)
     return checked
+
+
+def warn_of_near_misses(given: Iterable[str], used: Iterable[str]) -> None:
+    """A name that no rate uses may be meant for a reward, unless it is nearly one that they do."""
+    for name in sorted(set(given) - set(used)):
+        for other in get_close_matches(name, sorted(used), n=1, cutoff=0.74):
+            if name.rstrip(digits) != other.rstrip(digits):
+                warn(f"No rate depends on the parameter {name!r}. Did you mean {other!r}?")
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,37 @@ class Parametric:
         coefficients = self.coefficients[indices]
         coefficients *= factors
         return Parametric(coefficients, groups, self.expressions, given)
+
+    def times(self, other: "Parametric") -> "Parametric":
+        """Entry by entry."""
+        coefficients = self.coefficients * other.coefficients
+        if self.groups is None or other.groups is None:
+            symbolic = other if self.groups is None else self
+            return Parametric(coefficients, symbolic.groups, symbolic.expressions)
+        size = len(other.expressions)
+        pairs, groups = np.unique(self.groups * np.int64(size) + other.groups, return_inverse=True)
+        products = [self.expressions[k // size] * other.expressions[k % size] for k in pairs]
+        return Parametric.of(products, "Products").take(groups, coefficients)
+
+    def summed_by(self, places: Array, size: int) -> "Parametric":
+        """A vector of that size, in which each entry is added at its place."""
+        sums: dict[int, Any] = {}
+        for index, place in enumerate(places.tolist()):
+            sums[place] = sums.get(place, 0) + self.entry(index)
+        chosen = np.zeros(size, dtype=np.intp)
+        chosen[list(sums)] = np.arange(1, len(sums) + 1)
+        return Parametric.of([0, *sums.values()], "Sums").take(chosen)
+
+    def entry(self, index: int) -> Any:
+        group = 0 if self.groups is None else self.groups[index]
+        coefficient = float(self.coefficients[index])
+        return self.expressions[group] * (int(coefficient) if coefficient % 1 == 0 else coefficient)
+
+    @property
+    def names(self) -> set[str]:
+        """Of the parameters that it depends on."""
+        symbols = (each.free_symbols for each in self.expressions if is_symbolic(each))
+        return {s.name for each in symbols for s in each} | {n for key in self.given for n in key}
 
     def at(self, params: Mapping[str, float]) -> Array:
         return self.jet(params, [()])[()]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from ._counts import plain, wrapped
 from ._parametric import Parametric
 
 
@@ -46,7 +47,9 @@ def labelled(states: pd.Index) -> Iterator[Any]:
 
     class State(tuple[Any, ...]):
         def __getitem__(self, key: Any) -> Any:
-            return super().__getitem__(positions[key] if isinstance(key, str) else key)
+            if isinstance(key, str):
+                return wrapped(super().__getitem__(positions[key]))
+            return super().__getitem__(key)
 
     return map(State, states)
 
@@ -59,7 +62,7 @@ def state_vector(states: pd.Index, values: Any, name: str) -> Parametric:
         places[locate(states, labels, name)] = np.arange(1, len(labels) + 1)
         return Parametric.of([0, *numbers], name).take(places)
     if callable(values):
-        return Parametric.of([values(state) for state in labelled(states)], name)
+        return Parametric.of([plain(values(state)) for state in labelled(states)], name)
     if np.ndim(values) == 0 or np.size(values) != len(states):
         raise ValueError(
             f"{name} needs one value for each of the {len(states):,} states, or a dictionary by "

@@ -62,9 +62,8 @@ def test_weakly_joined_parts_never_give_a_wrong_answer():
     # Each half is in balance long before the flow between them is, so residuals alone would pass.
     parts = [birth_death(2, 1e-16, 3e-16), *[birth_death(5, 1.0, 2.0)] * 4]
     chain = CTMC(side_by_side(parts))
-    with pytest.raises(ConvergenceError, match="two starts"):
-        chain.steady_state("iterative", max_iter=400)
-    assert chain.steady_state().iloc[:625].sum() == pytest.approx(0.75)
+    for solver in ("gth", "iterative"):
+        assert chain.steady_state(solver).iloc[:625].sum() == pytest.approx(0.75, rel=1e-9)
 
 
 @methods
@@ -72,7 +71,7 @@ def test_weakly_joined_parts_never_give_a_wrong_answer():
 def test_transients_match_expm(method, seed):
     rng = np.random.default_rng(seed)
     generator, initial = random_generator(rng, 7), rng.dirichlet(np.ones(7))
-    times = np.array([3, 0, 0.01, 400, 3, *rng.random(20)])
+    times = np.array([3, 0, 0.01, 400, 3, *rng.random(16)])
     block = np.block([[generator, np.eye(7)], [np.zeros((7, 14))]])
     expected = np.array([initial @ expm(block * t)[:7] for t in times])
     chain = CTMC(sparse.csc_matrix(generator), initial)
@@ -162,7 +161,6 @@ def test_the_time_to_failure_of_a_repairable_pair():
         ),
         (lambda: CTMC.from_transitions(UP_DOWN).transient([1, -2]), r"times\[1\] is -2"),
         (lambda: CTMC.from_transitions(UP_DOWN).transient(np.inf), "steady state"),
-        (lambda: CTMC.from_transitions(UP_DOWN).time_to("up"), "may start in 'up'"),
         (lambda: CTMC.from_transitions([(0, 1, 1), (0, 2, 1)]).time_to(1), "infinite: from 2"),
     ],
 )

@@ -68,7 +68,9 @@ def assert_matches(measure, expression, point, rtol=1e-9):
 
 @pytest.fixture(params=["uniformization", "squaring", "krylov"])
 def each_method(request, monkeypatch):
-    monkeypatch.setattr(transient, "_cheapest", lambda *_: request.param)
+    steps = np.inf if request.param == "uniformization" else 0
+    monkeypatch.setattr(transient.Transient, "choose", lambda *_: (request.param, steps))
+    monkeypatch.setattr(transient.Transient, "_stepping", lambda *_: np.inf)
 
 
 @pytest.mark.parametrize(("rate", "n"), MM1K_MOMENTS)

@@ -14,7 +14,9 @@ def random_generator(rng, n, density=0.5):
 
 
 def birth_death(n, up, down):
-    rates = sparse.diags_array([np.full(n - 1, up), np.full(n - 1, down)], offsets=[1, -1])
+    rates = sparse.diags_array(
+        [np.full(n - 1, up, float), np.full(n - 1, down, float)], offsets=[1, -1]
+    )
     return sparse.csr_array(rates - sparse.diags_array(rates.sum(axis=1)))
 
 

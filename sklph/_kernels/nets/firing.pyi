@@ -8,9 +8,10 @@ class FiringRule:
         least: Array,
         below: Array,
         change: Array,
+        columns: Array,
         ranks: Array,
         clocks: Array,
     ) -> None: ...
     def expand(
-        self, first: int, last: int, allowed: Array | None
+        self, first: int, last: int, answers: Array | None
     ) -> tuple[Array, Array, Array, Array, Array]: ...

@@ -17,3 +17,6 @@ class Simulator:
     def run(
         self, times: Array, n_runs: int, integrate: bool, max_events: int
     ) -> tuple[Array, Array, float]: ...
+    def run_to_rest(
+        self, n_runs: int, max_events: int, events_in_all: float
+    ) -> tuple[Array, Array]: ...

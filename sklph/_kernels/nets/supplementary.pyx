@@ -4,10 +4,10 @@ Time passes in steps, each a tick of the clock and then the exponential transiti
 """
 
 cimport cython
-from cpython.exc cimport PyErr_CheckSignals
 
 import numpy as np
 
+from ..shared.pace cimport Pace, spend
 from ..shared.vector cimport axpy, clear, copy, dot, flush_subnormals, restore_subnormals, total
 
 
@@ -34,6 +34,9 @@ cdef class Ages:
     """`carried` and `fresh` split one step's transition matrix by whether a clock lives through
     it. `fired` is where a firing leads. `running` gives each state's running clock, or -1, and
     `hazards[clock, age]` the chance that it fires at its next tick; the last is 1.
+
+    `now` has the states' probabilities at the last tick and, after them, those of a firing in each.
+    `sums` adds that up over all ticks, and `work` counts their operations.
     """
 
     cdef SparseRows carried, fresh, fired
@@ -41,7 +44,10 @@ cdef class Ages:
     cdef const double[:, ::1] hazards
     cdef double[:, ::1] mass, spare
     cdef double[::1] totals, firing, arriving
-    cdef Py_ssize_t n, n_ages, oldest, n_ticks
+    cdef Py_ssize_t n, n_ages, oldest
+    cdef readonly object now, sums
+    cdef readonly double work
+    cdef Pace pace
 
     def __init__(self, initial, carried, fresh, fired, running, hazards):
         self.carried, self.fresh, self.fired = map(SparseRows, (carried, fresh, fired))
@@ -50,31 +56,29 @@ cdef class Ages:
         self.mass, self.spare = np.zeros((2, self.n, self.n_ages))
         self.mass.base[:, 0] = initial
         self.totals, self.firing, self.arriving = np.zeros((3, self.n))
-        self.oldest = self.n_ticks = 0
+        self.now, self.sums = np.zeros((2, 2 * self.n))
 
-    def run(self, const Py_ssize_t[::1] wanted):
-        """At each of these ticks: the states' probabilities and, after them, the probabilities of
-        a firing in each. Also the sums of both over all ticks before.
-        """
-        cdef double[:, ::1] values = np.zeros((len(wanted), 2 * self.n))
-        cdef double[:, ::1] sums = np.zeros((len(wanted), 2 * self.n))
-        cdef double[::1] now = np.zeros(2 * self.n), so_far = np.zeros(2 * self.n)
-        cdef Py_ssize_t k = 0
+    @property
+    def cells(self):
+        """The probabilities by state and age."""
+        return self.mass.base
+
+    def advance(self, Py_ssize_t n_ticks):
+        cdef double[::1] now = self.now, sums = self.sums
+        cdef double work
+        cdef Py_ssize_t _tick
         cdef unsigned saved = flush_subnormals()
         try:
-            while k < len(wanted):
-                with nogil:
+            with nogil:
+                for _tick in range(n_ticks):
                     self.tick(&now[0], &now[self.n])
                     self.step()
-                if self.n_ticks == wanted[k]:
-                    values[k], sums[k] = now, so_far
-                    k += 1
-                axpy(2 * self.n, 1, &now[0], &so_far[0])
-                self.n_ticks += 1
-                PyErr_CheckSignals()
+                    axpy(2 * self.n, 1, &now[0], &sums[0])
+                    work = (self.oldest + 30.) * (self.carried.values.shape[0] + 5 * self.n)
+                    self.work += work + 4 * self.fresh.values.shape[0]
+                    spend(&self.pace, work)
         finally:
             restore_subnormals(saved)
-        return values.base, sums.base
 
     cdef void tick(self, double* probabilities, double* firings) noexcept nogil:
         """Age the running clocks. The probabilities are the mean of those before and after."""

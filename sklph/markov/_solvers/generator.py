@@ -1,17 +1,12 @@
 """The form in which the solvers take a generator."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..._kernels.chains.sparse_chain import Inflows
 from ..._typing import Array
-
-_MOST_ARCS_TO_REORDER = 8_000_000  # larger chains are never narrow enough to repay the search
 
 
 @dataclass(frozen=True)
@@ -22,6 +17,16 @@ class Generator:
     outflow: Array  # minus the diagonal
 
     __array_ufunc__ = None  # so that `vector @ generator` reaches __rmatmul__
+
+    def __post_init__(self) -> None:
+        """The kernels count in 32 bits."""
+        if (n_arcs := self.incoming.nnz) >= 2**30:
+            raise ValueError(f"The chain has {n_arcs:,} arcs, but the most is 2**30 - 1.")
+        for name in ("indices", "indptr"):
+            setattr(self.incoming, name, getattr(self.incoming, name).astype(np.int32, copy=False))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Generator.__init__(self, state["incoming"], state["outflow"])
 
     @classmethod
     def of(cls, rates: Any) -> "Generator":
@@ -43,38 +48,43 @@ class Generator:
     def matrix(self) -> Any:
         return sparse.csr_array(self.incoming.T - sparse.diags_array(self.outflow))
 
-    def kernel(self) -> Inflows:
-        return Inflows(self.incoming, self.outflow)
-
     def among(self, states: Array) -> "Generator":
         """The part for some ascending states. Arcs that leave it still count as outflow."""
         if len(states) == len(self):
             return self
         return Generator(self.incoming[states][:, states], self.outflow[states])
 
+    def with_state(self, rates_in: Array, rates_out: Array) -> "Generator":
+        """With one more state. The others' outflow becomes that of their arcs."""
+        blocks = [
+            [self.incoming, sparse.csr_array(rates_out[:, None])],
+            [sparse.csr_array(rates_in[None]), sparse.csr_array((1, 1))],
+        ]
+        incoming = sparse.block_array(blocks, format="csr")
+        return Generator(incoming, incoming.T @ np.ones(len(self) + 1))
+
+    def depth(self) -> float:
+        """How many jumps it takes to cross the states in their order, judged by some arcs."""
+        arcs = np.linspace(0, self.incoming.nnz, min(self.incoming.nnz, 999), False, dtype=np.int32)
+        targets = self.incoming.indptr.searchsorted(arcs, side="right") - 1
+        lengths = np.sort(np.abs(targets - self.incoming.indices[arcs]))
+        return len(self) / lengths[int(0.98 * len(arcs))] if len(arcs) else 1
+
     def rates_into(self, marked: Array) -> Array:
         """Each state's total rate into the marked states."""
         return self.incoming.T @ marked.astype(float)
 
-    @cached_property
-    def band(self) -> tuple[Array, int]:
-        """An order of the states that keeps the arcs near the diagonal, and its bandwidth."""
-        natural = np.arange(len(self))
-        if self.incoming.nnz > _MOST_ARCS_TO_REORDER:
-            return natural, len(self)
-        arcs = self.incoming.tocoo()
+    # Rough costs in nanoseconds, by which the solvers are chosen.
 
-        def measured(order: Array) -> tuple[Array, int]:
-            place = np.argsort(order)
-            return order, int(np.abs(place[arcs.row] - place[arcs.col]).max(initial=1))
+    @property
+    def cost_of_step(self) -> float:
+        return 0.7 * self.incoming.nnz + 1.5 * len(self) + 50
 
-        best = measured(natural)
-        if best[1] > 30 and len(self) > 300:
-            other = measured(reverse_cuthill_mckee(sparse.csr_matrix(self.incoming)))
-            best = min(best, other, key=lambda pair: pair[1])
-        return best
+    @property
+    def cost_of_sweep(self) -> float:
+        """With its share of the acceleration, for two starts."""
+        return 1.5 * self.incoming.nnz + 15 * len(self) + 4e4
 
-    def elimination_cost(self) -> tuple[float, float]:
-        """The operations and the numbers stored that elimination takes, at most."""
-        n, width = len(self), self.band[1]
-        return width**2 * (n - 2 * width / 3), n * min(2 * width, n)
+    @property
+    def cost_of_ordering(self) -> float:
+        return 30 * self.incoming.nnz + 150 * len(self)

@@ -4,17 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._kernels.chains.sparse_chain import poisson_table
 from ..._typing import Array
 from .._jets import Jet, Key, add, product
+from .poisson import short_table
 
 
 class Ladder:
-    """Dense generators, as a jet. Time is in units of 1 / rate."""
+    """Dense generators, as a jet. Time is in units of 1 / rate.
 
-    def __init__(self, generators: Jet, keys: list[Key]) -> None:
+    One unit allows some twenty jumps. So that even the farthest state is reached, the `shortest`
+    time that matters gets a unit for each state.
+    """
+
+    def __init__(self, generators: Jet, keys: list[Key], shortest: float) -> None:
         self.keys, self.identity = keys, np.eye(len(generators[()]))
-        self.rate = float(-generators[()].diagonal().min()) or 1.0
+        fastest = float(-generators[()].diagonal().min()) or 1.0
+        self.rate = max(fastest, min(len(self.identity) / shortest, 1e15 * fastest))
         self.step = {key: matrix / self.rate for key, matrix in generators.items()}
         self.step[()] = (generators[()] + self.rate * self.identity) / self.rate
 
@@ -24,7 +29,7 @@ class Ladder:
         rows, sums = self._series(initial, fraction)
         zeros = np.zeros((len(times), len(self.identity)))
         rows, sums = ({key: zeros + jet.get(key, 0) for key in self.keys} for jet in (rows, sums))
-        rungs = self.rungs()
+        rungs = self.rungs(integrate)
         while whole.any():
             matrix, integral = next(rungs)
             whole, digit = np.divmod(whole, 2)
@@ -40,15 +45,16 @@ class Ladder:
         spans, n = times * self.rate, len(self.identity)
         levels = range(max(np.frexp(spans[-1])[1], 0))
         rungs = [
-            (matrix[()], sums[()]) for _, (matrix, sums) in zip(levels, self.rungs(), strict=False)
+            (matrix[()], sums[()])
+            for _, (matrix, sums) in zip(levels, self.rungs(True), strict=False)
         ]
-        terms = poisson_table(np.ones(1))[0].shape[1]
+        terms = short_table(np.ones(1))[0].shape[1]
         powers = np.array([power[()] for power in self._powers({(): self.identity}, terms)])
 
         def both(spans: Array, weights: Array, level: int) -> Array:
             """The two sums side by side, for spans below 2**level."""
             if level == 0:
-                factors = [weights @ table for table in poisson_table(spans)]
+                factors = [weights @ table for table in short_table(spans)]
                 return np.hstack([np.tensordot(f, powers[: len(f)], 1) for f in factors])
             half, (matrix, integral) = 2.0 ** (level - 1), rungs[level - 1]
             cut, result = np.searchsorted(spans, half), np.zeros((n, 2 * n))
@@ -62,12 +68,13 @@ class Ladder:
         result = both(spans, weights, len(rungs))
         return result[:, :n], result[:, n:] / self.rate
 
-    def rungs(self) -> Iterator[tuple[Jet, Jet]]:
-        """exp(Q t) and its integral for t = 1, 2, 4 and so on."""
+    def rungs(self, integrate: bool) -> Iterator[tuple[Jet, Jet]]:
+        """exp(Q t) and, if wanted, its integral for t = 1, 2, 4 and so on."""
         matrix, integral = (
             {key: stack[0] for key, stack in jet.items()}
             for jet in self._series({(): self.identity}, np.ones(1))
         )
+        integral = integral if integrate else Jet()
         while True:
             # Squaring doubles the rounding error in a row's sum, which would swamp slow rates.
             # The sums are known: 1, and 0 for a derivative.
@@ -85,7 +92,7 @@ class Ladder:
 
     def _series(self, start: Jet, spans: Array) -> tuple[Jet, Jet]:
         """Uniformization over spans of at most 1."""
-        weights, tails = poisson_table(spans, extra_terms=4)
+        weights, tails = short_table(spans)
         values, sums = Jet(), Jet()
         for u, power in enumerate(self._powers(start, weights.shape[1])):
             values = add(values, {k: np.multiply.outer(weights[:, u], v) for k, v in power.items()})

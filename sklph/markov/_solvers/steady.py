@@ -8,6 +8,7 @@ from ...distributions._structure import reachable
 from .._jets import Jet, Key, product_term
 from .generator import Generator
 from .linear import Options, System
+from .passage import refuse_new_paths, time_inside
 
 
 class LongRun:
@@ -26,14 +27,11 @@ class LongRun:
         self.closed = used & ~is_open[self.labels]
         self.n_classes = len(np.unique(self.labels[self.closed]))
 
-        self.passing = np.flatnonzero(used & ~self.closed)
-        if self.n_classes > 1 and len(self.passing):
-            leak = generator.rates_into(self.closed)[self.passing]
-            self.passage = System(generator.among(self.passing), leak, options)
+        self.options = options
         shared = np.flatnonzero(self.closed & (np.bincount(self.labels)[self.labels] > 1))
         shared = shared[np.argsort(self.labels[shared], kind="stable")]
         groups = np.split(shared, np.flatnonzero(np.diff(self.labels[shared])) + 1)
-        self.classes = [(s, System(generator.among(s), None, options)) for s in groups if len(s)]
+        self.classes = [(s, System(generator.among(s), options)) for s in groups if len(s)]
         self.within = self.closed.astype(float)  # the distribution given the class
         for states, system in self.classes:
             self.within[states] = system.stationary
@@ -53,19 +51,12 @@ class LongRun:
 
     def _masses(self, generators: Jet, initial: Jet, keys: list[Key]) -> Jet:
         """The probability of ending in each class."""
-        n_labels, zeros = self.labels.max() + 1, np.zeros(len(self.labels))
+        n_labels = self.labels.max() + 1
         if self.n_classes == 1:
             return {key: np.full(n_labels, float(not key)) for key in keys}
-        times, masses = Jet(), Jet()  # spent in the passing states
-        for key in keys:
-            start, time = initial.get(key, zeros), zeros.copy()
-            if len(self.passing):
-                supply = start + product_term(times, generators, key)
-                time[self.passing] = self.passage.solve(supply[self.passing])
-            times[key] = time
-            inflow = (start + product_term(times, generators, key)) * self.closed
-            masses[key] = np.bincount(self.labels, inflow, n_labels)
-        return masses
+        times = time_inside(generators, initial, keys, self.used & ~self.closed, self.options)
+        inflows = {key: initial.get(key, 0) + product_term(times, generators, key) for key in keys}
+        return {k: np.bincount(self.labels, v * self.closed, n_labels) for k, v in inflows.items()}
 
     def _check_smooth(self, generators: Jet) -> None:
         for key, derivative in generators.items():
@@ -73,7 +64,4 @@ class LongRun:
                 arcs = derivative.incoming.tocoo()
                 escapes = self.closed[arcs.col] & (self.labels[arcs.col] != self.labels[arcs.row])
                 if (escapes | (self.used[arcs.col] & ~self.used[arcs.row])).any():
-                    raise ValueError(
-                        f"A rate that depends on {key[0]!r} is 0, and raising it would change "
-                        "which states the chain ends in. Make it positive to get derivatives."
-                    )
+                    refuse_new_paths(key)

@@ -1,59 +1,102 @@
 """The distribution over time and its derivatives, by the cheapest of three methods."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.chains.sparse_chain import poisson_table
 from ..._typing import Array
 from .._jets import Jet, Key, splits
-from . import krylov
+from . import ConvergenceError
 from .generator import Generator
+from .krylov import Krylov, TooSlow
 from .ladder import Ladder
+from .uniformization import Uniformization
 
 METHODS = ("auto", "uniformization", "squaring", "krylov")
 
-# A block of uniformization: long enough that its Poisson tail is a small part of the work, short
-# enough that exp(-span) does not underflow. Each time in it needs a sum of its own.
-_LONGEST_SPAN, _MOST_TIMES = 500, 16
+_MOST_SQUARED = 4000  # states
+_TRIFLE = 1e8  # nanoseconds, for which nobody would give up a bound on the error
+# The chain may settle long before the last time. Uniformization gets this share of a rival's cost
+# to find that out.
+_HEAD_START = 0.6
 
 
-def evolve(
-    generators: Jet, initial: Jet, keys: list[Key], times: Array, integrate: bool, method: str
-) -> Jet:
-    """For each key, a row for each time: of the distribution, or of its integral up to then."""
-    distinct, places = np.unique(times, return_inverse=True)
-    generator = generators[()]
-    if method == "auto":
-        method = _cheapest(generator, len(keys), distinct)
-    if method == "squaring":
-        dense = {key: each.matrix().toarray() for key, each in generators.items()}
-        result = Ladder(dense, keys).evolve(initial, distinct, integrate)
-    else:
-        block, zeros = _block_generator(generators, keys), np.zeros(len(generator))
-        start = np.concatenate([initial.get(key, zeros) for key in keys])
-        if method == "krylov":
-            rows = krylov.evolve(block, start, distinct, integrate, len(keys))
-        else:
-            rows = _uniformize(block, start, distinct, integrate, len(keys[-1]))
-        result = dict(zip(keys, np.split(rows, len(keys), axis=1), strict=True))
-        np.maximum(result[()], 0, out=result[()])
-    in_order = np.array_equal(places, np.arange(len(times)))
-    return result if in_order else {key: rows[places] for key, rows in result.items()}
+class Transient:
+    """`long_run` gives the distribution that the chain settles in, if that is worth watching."""
 
+    def __init__(
+        self, generators: Jet, keys: list[Key], long_run: Callable[[], Jet] | None
+    ) -> None:
+        self.generators, self.keys, self._long_run = generators, keys, long_run
+        self.n = len(generators[()])
 
-def _cheapest(generator: Generator, n_keys: int, times: Array) -> str:
-    """Costs are in nanoseconds, roughly."""
-    n, span = len(generator), generator.outflow.max() * times[-1]
-    stepping = (1.5 * span + 3 * len(times)) * (generator.incoming.nnz + 2 * n + 20) * n_keys
-    squaring = (25 + 2 * np.log2(2 + span)) * (n**3 / 10 + len(times) * n**2 / 4 + 1e4) * n_keys
-    if squaring < min(stepping, 3e9 if n > 1000 else np.inf):
-        return "squaring"
-    solving = (len(times) + 2) * n * n_keys * 1e4
-    if stepping < 3e9 + solving:
-        return "uniformization"
-    # Sparse LU does far better than the band suggests, by how much is hard to know.
-    factoring = min(generator.elimination_cost()[0], 3e9 if n * n_keys < 30_000 else np.inf)
-    return "krylov" if factoring * n_keys**2 + solving < stepping else "uniformization"
+    def evolve(self, initial: Jet, times: Array, integrate: bool, method: str) -> Jet:
+        """For each key, a row for each time: of the distribution, or of its integral till then."""
+        distinct, places = np.unique(times, return_inverse=True)
+        most_steps, patience = np.inf if method == "uniformization" else 0, np.inf
+        if method == "auto":
+            (method, most_steps), patience = self.choose(distinct), self._stepping(distinct)
+        rows: list[Array] = []
+        now, x = 0.0, self._joined(initial)
+        total = 0 * x
+        if most_steps:
+            walk = self._walk(x)
+            rows = walk.rows(distinct, integrate, most_steps)
+            now, x, total = walk.now, walk.vector, walk.integral
+        if len(rest := distinct[len(rows) :]) and method == "squaring":
+            dense = {key: each.matrix().toarray() for key, each in self.generators.items()}
+            ladder = Ladder(dense, self.keys, rest.min(where=rest > 0, initial=np.inf))
+            rows += list(np.hstack(list(ladder.evolve(initial, rest, integrate).values())))
+        elif len(rest):
+            try:
+                rows += self._krylov.rows(x, total, np.diff(rest, prepend=now), integrate, patience)
+            except TooSlow:
+                rows = self._walk(self._joined(initial)).rows(distinct, integrate)
+        table = np.array([rows[place] for place in places])
+        return dict(zip(self.keys, np.split(table, len(self.keys), axis=1), strict=True))
+
+    def choose(self, times: Array) -> tuple[str, float]:
+        """The method for stiff stretches, and the steps that uniformization may take before it."""
+        n, stepping, squaring = self.n, self._stepping(times), np.inf
+        if n <= _MOST_SQUARED:
+            product = (n**3 / 10 + len(times) * n**2 / 8 + 1e4) * (2 * len(self.keys) - 1)
+            squaring = (25 + 1.5 * np.log2(2 + n + self._span(times))) * product
+        rival, method = squaring, "squaring"
+        if (most := min(stepping, squaring) - _TRIFLE) > 0:
+            cost = self._krylov.cost(times, most) + _TRIFLE
+            rival, method = min((squaring, "squaring"), (cost, "krylov"))
+        if stepping <= rival:
+            return "uniformization", np.inf
+        return method, _HEAD_START * rival / self._step if rival > _TRIFLE / 10 else 0
+
+    @property
+    def _step(self) -> float:
+        return self.generators[()].cost_of_step * (2 * len(self.keys) - 1)
+
+    @cached_property
+    def _krylov(self) -> Krylov:
+        return Krylov(self.generators, self.keys)
+
+    def _span(self, times: Array) -> float:
+        return float(self.generators[()].outflow.max()) * float(times[-1])
+
+    def _stepping(self, times: Array) -> float:
+        span = self._span(times)
+        return (span + 8 * (span * (1 + len(times) / 16)) ** 0.5 + 3 * len(times)) * self._step
+
+    def _joined(self, jet: Jet) -> Array:
+        return np.concatenate([jet.get(key, np.zeros(self.n)) for key in self.keys])
+
+    def _walk(self, start: Array) -> Uniformization:
+        def limit() -> Array | None:
+            with suppress(ValueError, ConvergenceError):  # It is only a short cut.
+                return None if self._long_run is None else self._joined(self._long_run())
+            return None
+
+        return Uniformization(_block_generator(self.generators, self.keys), start, self.n, limit)
 
 
 def _block_generator(generators: Jet, keys: list[Key]) -> Generator:
@@ -73,29 +116,3 @@ def _block_generator(generators: Jet, keys: list[Key]) -> Generator:
                 blocks[row, keys.index(lower)] = feeds[rest] + (0 if earlier is None else earlier)
     outflow = np.tile(generators[()].outflow, len(keys))
     return Generator(sparse.block_array(blocks, format="csr"), outflow)
-
-
-def _uniformize(
-    generator: Generator, start: Array, times: Array, integrate: bool, order: int
-) -> Array:
-    rate, kernel = float(generator.outflow.max()) or 1.0, generator.kernel()
-    steps_at_once = 1 + 10**8 // (generator.incoming.nnz + len(generator))  # for Ctrl-C
-    result, vectors = np.empty((len(times), len(start))), np.array([start, start])
-    now, total, done = 0.0, 0.0, 0
-    while done < len(times):
-        wanted = times[done : done + _MOST_TIMES]
-        end = min(now + _LONGEST_SPAN / rate, wanted[-1])
-        count = np.searchsorted(wanted, end, side="right")
-        weights, tails = poisson_table(rate * (np.union1d(wanted[:count], end) - now), 2 * order)
-        if integrate:
-            weights = np.vstack([tails / rate, weights[-1]])
-        sums = np.outer(weights[:, 0], vectors[0])
-        for first in range(0, weights.shape[1] - 1, steps_at_once):
-            last = min(first + steps_at_once, weights.shape[1] - 1)
-            kernel.add_powers(vectors, rate, weights, first, last, sums)
-        if integrate:
-            sums[:-1] += total
-            total = sums[-2]
-        result[done : done + count], vectors[0] = sums[:count], sums[-1]
-        now, done = end, done + int(count)
-    return result

@@ -2,5 +2,6 @@
 
 from ._net import PetriNet
 from ._result import NetResult
+from ._time_to import TimeTo
 
-__all__ = ["NetResult", "PetriNet"]
+__all__ = ["NetResult", "PetriNet", "TimeTo"]

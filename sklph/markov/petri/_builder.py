@@ -1,5 +1,6 @@
 """Declaring a net's places and transitions."""
 
+import math
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, Self, TypedDict, Unpack
@@ -8,18 +9,17 @@ from ..._checks import check_integer, check_number, check_option
 from ..._data.laws import as_law, is_same_law
 from ..._kernels.nets.simulator import POLICIES
 from .._parametric import is_symbolic
-from ._definition import Definition, Transition
+from ._definition import MOST_TOKENS, Definition, Multiplicity, Transition, varies
 from ._delays import Delay
 from ._dot import Dot, to_dot
 
 _MOST_TRANSITIONS = 2**16 - 1  # an arc names its transition in 16 bits
-_MOST_TOKENS = 2**31
 
 
 class Wiring(TypedDict, total=False):
-    inputs: Mapping[str, int] | None
-    outputs: Mapping[str, int] | None
-    inhibitors: Mapping[str, int] | None
+    inputs: Mapping[str, Multiplicity] | None
+    outputs: Mapping[str, Multiplicity] | None
+    inhibitors: Mapping[str, Multiplicity] | None
     guard: Callable[..., Any] | None
 
 
@@ -43,7 +43,9 @@ class NetBuilder:
         self._net = Definition(places, self._net.transitions)
         return self
 
-    def exponential(self, name: str, rate: Any, **wiring: Unpack[Wiring]) -> Self:
+    def exponential(
+        self, name: str, rate: Any, *, servers: int | str = 1, **wiring: Unpack[Wiring]
+    ) -> Self:
         """Add a transition with an exponential delay.
 
         Parameters
@@ -51,17 +53,16 @@ class NetBuilder:
         name : str
         rate : float, SymPy expression or callable
             A function gets the marking, as in ``lambda m: 0.01 * m["up"]``. A rate of 0 disables
-            the transition.
+            the transition. It is the rate of one server.
+        servers : int or "infinite", default=1
+            As many work at once as the inputs have tokens for, up to this number.
         **wiring
-            ``inputs``, ``outputs`` and ``inhibitors`` map places to numbers of tokens. The
-            transition is enabled while it has all its inputs, fewer tokens than each inhibitor
-            says, and the consent of ``guard``, a function of the marking.
+            ``inputs``, ``outputs`` and ``inhibitors`` map places to numbers of tokens, or to
+            functions of the marking before the firing. The transition is enabled while it has all
+            its inputs, fewer tokens than each inhibitor says, and the consent of ``guard``, a
+            function of the marking.
         """
-        if not (callable(rate) or (is_symbolic(rate) and rate.free_symbols)):
-            rate = check_number(
-                float(rate) if is_symbolic(rate) else rate, f"The rate of {name!r}", allow_zero=True
-            )
-        return self._add(name, wiring, rate=rate)
+        return self._add(name, wiring, servers, rate=_check_rate(rate, f"The rate of {name!r}"))
 
     def immediate(
         self, name: str, weight: Any = 1, priority: int = 0, **wiring: Unpack[Wiring]
@@ -71,19 +72,26 @@ class NetBuilder:
         Parameters
         ----------
         name : str
-        weight : float or callable, default=1
+        weight : float, SymPy expression or callable, default=1
             Among the enabled ones of the highest priority, one fires in proportion to its weight.
         priority : int, default=0
         **wiring
             As for `exponential`.
         """
-        if is_symbolic(weight) or not callable(weight):
-            weight = check_number(weight, f"The weight of {name!r}", allow_zero=True)
+        weight = _check_rate(weight, f"The weight of {name!r}")
         if not isinstance(priority, Integral):
             raise ValueError(f"The priority of {name!r} must be an integer; got {priority!r}.")
-        return self._add(name, wiring, rate=weight, priority=int(priority))
+        return self._add(name, wiring, 1, rate=weight, priority=int(priority))
 
-    def general(self, name: str, delay: Any, policy: str = "prd", **wiring: Unpack[Wiring]) -> Self:
+    def general(
+        self,
+        name: str,
+        delay: Any,
+        policy: str = "prd",
+        *,
+        servers: int | str = 1,
+        **wiring: Unpack[Wiring],
+    ) -> Self:
         """Add a transition with a delay of any distribution.
 
         Parameters
@@ -95,17 +103,23 @@ class NetBuilder:
         policy : {"prd", "prs", "pri"}, default="prd"
             What the transition does when it is enabled again after being disabled: start afresh,
             resume, or start again with the same delay.
-        **wiring
-            As for `exponential`.
+        servers, **wiring
+            As for `exponential`. Each server has a clock of its own.
         """
         check_option(policy, "policy", POLICIES)
         # Transitions with the same law share its fits.
         law = as_law(delay, f"The delay of {name!r}")
         known = (each for each in self._net.delays.values() if is_same_law(each.law, law))
-        return self._add(name, wiring, delay=next(known, Delay(law)), policy=policy)
+        return self._add(name, wiring, servers, delay=next(known, Delay(law)), policy=policy)
 
     def deterministic(
-        self, name: str, delay: float, policy: str = "prd", **wiring: Unpack[Wiring]
+        self,
+        name: str,
+        delay: float,
+        policy: str = "prd",
+        *,
+        servers: int | str = 1,
+        **wiring: Unpack[Wiring],
     ) -> Self:
         """Add a transition with a fixed delay.
 
@@ -113,13 +127,14 @@ class NetBuilder:
         ----------
         name : str
         delay : float
-        policy, **wiring
+        policy, servers, **wiring
             As for `general`.
         """
         check_option(policy, "policy", POLICIES)
         fixed = Delay(check_number(delay, f"The delay of {name!r}"))
         # Starting again with the same delay is starting afresh.
-        return self._add(name, wiring, delay=fixed, policy="prd" if policy == "pri" else policy)
+        policy = "prd" if policy == "pri" else policy
+        return self._add(name, wiring, servers, delay=fixed, policy=policy)
 
     def to_dot(self) -> Dot:
         """The net in Graphviz's DOT language, as a string that a notebook draws."""
@@ -132,7 +147,7 @@ class NetBuilder:
         sizes = f"{len(self._net.places)} places and {len(self._net.transitions)} transitions"
         return f"<{type(self).__name__} with {sizes}>"
 
-    def _add(self, name: str, wiring: Wiring, **timing: Any) -> Self:
+    def _add(self, name: str, wiring: Wiring, servers: int | str, **timing: Any) -> Self:
         self._check_name(name, "transition", [t.name for t in self._net.transitions])
         if len(self._net.transitions) == _MOST_TRANSITIONS:
             raise ValueError(f"A net has at most {_MOST_TRANSITIONS:,} transitions.")
@@ -147,17 +162,28 @@ class NetBuilder:
             self._check_arcs(wiring.get(kind), f"{kind} of {name!r}")
             for kind in ("inputs", "outputs", "inhibitors")
         )
-        transition = Transition(name, inputs, outputs, inhibitors, guard, **timing)
+        is_infinite = (isinstance(servers, str) and servers == "infinite") or servers == math.inf
+        count = (
+            math.inf
+            if is_infinite
+            else check_integer(servers, f"The servers of {name!r}, if not 'infinite',")
+        )
+        if is_infinite and not inputs:
+            raise ValueError(f"{name!r} has infinite servers, so it needs an input to limit them.")
+        transition = Transition(name, inputs, outputs, inhibitors, guard, servers=count, **timing)
         self._net = Definition(self._net.places, (*self._net.transitions, transition))
         return self
 
-    def _check_arcs(self, arcs: Any, whose: str) -> dict[str, int]:
+    def _check_arcs(self, arcs: Any, whose: str) -> dict[str, Multiplicity]:
         if not (arcs is None or isinstance(arcs, Mapping)):
             raise TypeError(f"The {whose} must map places to tokens, as {{'up': 1}}; got {arcs!r}.")
         for place in arcs or {}:
             if place not in self._net.places:
                 raise ValueError(f"The {whose} name the unknown place {place!r}. Add it first.")
-        return {p: _check_tokens(k, f"In the {whose}, {p!r}", 1) for p, k in (arcs or {}).items()}
+        return {
+            place: count if varies(count) else _check_tokens(count, f"In the {whose}, {place!r}", 1)
+            for place, count in (arcs or {}).items()
+        }
 
     @staticmethod
     def _check_name(name: Any, kind: str, taken: Any) -> None:
@@ -167,7 +193,13 @@ class NetBuilder:
             raise ValueError(f"Duplicate name: the net already has a {kind} {name!r}.")
 
 
+def _check_rate(rate: Any, name: str) -> Any:
+    if varies(rate) or (is_symbolic(rate) and rate.free_symbols):
+        return rate
+    return check_number(float(rate) if is_symbolic(rate) else rate, name, allow_zero=True)
+
+
 def _check_tokens(count: Any, name: str, least: int) -> int:
-    if check_integer(count, name, least) > _MOST_TOKENS:
-        raise ValueError(f"{name} must be at most {_MOST_TOKENS:,}; got {count:,}.")
+    if check_integer(count, name, least) > MOST_TOKENS:
+        raise ValueError(f"{name} must be at most {MOST_TOKENS:,}; got {count:,}.")
     return int(count)

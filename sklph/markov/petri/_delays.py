@@ -1,6 +1,7 @@
 """A clock's delay, in the form that each solver needs."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,37 @@ class Delay:
             return np.full(size, self.law)
         return np.maximum(self.law.rvs(size=size, random_state=rng), 0)
 
+    @cached_property
+    def exact(self) -> Any:
+        """The law as a `PhaseType`, or None if it is not one."""
+        if isinstance(self.law, PhaseType):
+            return self.law
+        form = None if self.is_fixed else erlang_form(self.law)
+        return form and ErlangMixture([1], [form[0]], [form[1]])
+
+    @property
+    def typical(self) -> float:
+        return self.law if self.is_fixed else float(self.law.ppf(0.5))
+
+    @property
+    def width(self) -> float:
+        """The length of time that holds half of the delays; for a fixed one, the delay."""
+        return self.law if self.is_fixed else float(np.diff(self.law.ppf([0.25, 0.75]))[0])
+
+    def reach(self, chance: float) -> float:
+        """A time that the delay exceeds with no more than this chance; inf if there is none."""
+        if self.is_fixed:
+            return self.law
+        times = self.typical * 1.2 ** np.arange(200)
+        with np.errstate(all="ignore"):
+            return float(times[self.law.sf(times) <= chance].min(initial=np.inf))
+
     def phase_type(self, n_phases: int) -> tuple[PhaseType, float]:
         """An approximation and its Kullback-Leibler divergence, which is inf for a fixed time."""
         if self.is_fixed:
             return ErlangMixture([1], [n_phases], [n_phases / self.law]), np.inf
-        if isinstance(self.law, PhaseType):
-            return self.law, 0.0
-        if (form := erlang_form(self.law)) and form[0] <= n_phases:
-            return ErlangMixture([1], [form[0]], [form[1]]), 0.0
+        if self.exact is not None and self.exact.n_phases <= n_phases:
+            return self.exact, 0.0
         if n_phases not in self._fits:
             quadrature = Quadrature.of(self.law)
             family, rng = CF1Family(n_phases), np.random.default_rng(0)
@@ -45,13 +69,15 @@ class Delay:
             self._fits[n_phases] = chain, quadrature.divergence(chain)
         return self._fits[n_phases]
 
-    def nodes(self) -> tuple[Array, Array]:
-        """Ascending times and weights that integrate smooth functions against the delay."""
+    def nodes(self, bits: int) -> tuple[Array, Array]:
+        """Ascending times and weights that integrate smooth functions against the delay. There are
+        four for each 2**-bits of an octave.
+        """
         if self.is_fixed:
             return np.array([self.law]), np.ones(1)
         rule = Quadrature.of(self.law, tail=0)
         thin = np.minimum(np.cumsum(rule.weights), np.cumsum(rule.weights[::-1])[::-1]) < 1e-6
-        parts = ((thin, 1), (~thin, 5))
+        parts = ((thin, bits - 4), (~thin, bits))
         times, weights = np.hstack(
             [gauss_rule(rule.times[w], rule.weights[w], b) for w, b in parts]
         )

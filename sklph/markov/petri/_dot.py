@@ -1,8 +1,9 @@
 """A net in Graphviz's DOT language."""
 
+import math
 from typing import Any
 
-from ._definition import Definition, Transition
+from ._definition import Definition, Multiplicity, Transition
 
 _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n", "\r": "", "\0": ""})
 
@@ -45,6 +46,8 @@ def to_dot(net: Definition) -> Dot:
 def _style(t: Transition) -> dict[str, Any]:
     """Immediate: a thin bar. Exponential: white. General: grey. Deterministic: black."""
     label = t.name + (f" ({t.policy})" if t.delay else "") + (" [guard]" if t.guard else "")
+    if t.servers > 1:
+        label += f" ×{'∞' if t.servers == math.inf else t.servers}"
     if t.priority is not None:
         width, colour = 0.03, "black"
     else:
@@ -55,8 +58,9 @@ def _style(t: Transition) -> dict[str, Any]:
     return {"xlabel": label, "width": width, "style": "filled", "fillcolor": colour}
 
 
-def _arc(multiplicity: int, head: str = "normal") -> str:
-    return _attributes(label=multiplicity if multiplicity > 1 else "", arrowhead=head)
+def _arc(multiplicity: Multiplicity, head: str = "normal") -> str:
+    label = "f(m)" if callable(multiplicity) else multiplicity if multiplicity > 1 else ""
+    return _attributes(label=label, arrowhead=head)
 
 
 def _attributes(**values: Any) -> str:

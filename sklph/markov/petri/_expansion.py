@@ -1,10 +1,11 @@
 """A net whose delays are phase-type, as a Markov chain.
 
-Each node of the skeleton becomes a block of states: one for each combination of the phases of its
-live clocks. Each arc becomes a Kronecker product with one factor for each clock.
+Each node of the skeleton becomes a block of states: one for each combination of the patterns of
+its live clocks' phases. Each arc becomes a Kronecker product with one factor for each clock.
 """
 
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
@@ -21,71 +22,103 @@ from .._arcs import Arcs
 from .._chain import CTMC
 from .._dynamics import assembled
 from .._parametric import Parametric
-from ._graph import Graph, as_labels
-from ._result import Flows
+from ._graph import as_labels
+from ._packing import MOST_BITS, Packing
+from ._servers import Servers, n_patterns
 from ._skeleton import Skeleton
 
 
+def count_states(skeleton: Skeleton, n_phases: list[int]) -> tuple[int, Array, Array]:
+    """Those of an expansion; then the size of each kind of block, and each node's kind."""
+    keys, kinds, counts = np.unique(
+        skeleton.live << MOST_BITS | skeleton.running, return_inverse=True, return_counts=True
+    )
+    packing = skeleton.graph.packing
+    sizes = [
+        math.prod(_shape(packing, n_phases, *divmod(k, 1 << MOST_BITS))) for k in keys.tolist()
+    ]
+    return sum(map(operator.mul, sizes, counts.tolist())), np.array(sizes, dtype=object), kinds
+
+
 class Expansion:
-    def __init__(self, graph: Graph, delays: list[PhaseType], max_states: int) -> None:
-        self.graph, self.n_states = graph, len(graph)
-        self._arcs, self._initial = graph.arcs, graph.initial
+    """A chain that it has made keeps it, for the labels. So it is part of the pickle format."""
+
+    def __init__(self, skeleton: Skeleton, delays: list[PhaseType], max_states: int) -> None:
+        self.graph = graph = skeleton.graph
+        self.n_states, self._arcs, self._initial = len(graph), graph.arcs, graph.start
         if not delays:
             return
-        self.skeleton = skeleton = Skeleton.of(graph)
         # Only phases that can be entered, so that every combination is reachable.
-        self.delays = list(map(used_phases, delays))
-        masks, kinds, counts = np.unique(skeleton.live, return_inverse=True, return_counts=True)
-        sizes = [math.prod(self._shape(mask)) for mask in masks]
-        self.n_states = sum(size * int(count) for size, count in zip(sizes, counts, strict=True))
+        self.skeleton, self.delays = skeleton, list(map(used_phases, delays))
+        self.n_states, sizes, kinds = count_states(skeleton, self._n_phases)
         if self.n_states > max_states:
+            culprits = graph.names_in(skeleton.live[np.argmax(kinds == np.argmax(sizes))])
             raise ValueError(
                 f"The expansion would have {self.n_states:,} states, more than "
-                f"max_states={max_states:,}. Most come from "
-                f"{graph.net.names_in(masks[sizes.index(max(sizes))])}. Use fewer n_phases, or "
+                f"max_states={max_states:,}. Most come from {culprits}. Use fewer n_phases, or "
                 "method='simulation'."
             )
-        self.sizes = np.array(sizes)[kinds]
+        self.sizes = sizes.astype(np.int64)[kinds]
         self.offsets = np.cumsum(self.sizes) - self.sizes
 
-        sources, targets, rates, events = zip(*self._jumps(), *self._phase_moves(), strict=True)
+        servers = list(map(Servers, self.delays))
+        none = np.empty(0, int), np.empty(0, int), Parametric(np.empty(0)), np.empty(0, np.uint16)
+        parts = none, *self._jumps(servers), *self._phase_moves(servers)
+        sources, targets, rates, events = zip(*parts, strict=True)
         ends = np.concatenate(sources), np.concatenate(targets)
         arcs = Arcs.sorted(self.n_states, *ends, Parametric.joined(rates), np.concatenate(events))
         self._arcs = replace(arcs, event_names=graph.arcs.event_names)
-        self._initial = np.zeros(self.n_states)
+        shares = np.zeros(self.n_states)
         for node in np.flatnonzero(skeleton.initial):
-            start = self._factor(0, 0, 0, skeleton.live[node])
-            self._initial[self.offsets[node] + start.col] = skeleton.initial[node] * start.data
+            start = self._factor(servers, 0, 0, 0, 0, skeleton.live[node])
+            shares[self.offsets[node] + start.col] = start.data
+        self._initial = skeleton.start.take(self._nodes, shares)
 
     def chain(self, params: dict[str, float]) -> CTMC:
-        return assembled(CTMC, self._arcs, Parametric(self._initial), self._labels, params)
+        self.graph.rates(params)  # for a message that names the transition
+        return assembled(CTMC, self._arcs, self._initial, self._labels, params)
 
-    def flows(self, rows: Array) -> Flows:
-        """From rows over the chain's states."""
+    def by_state(self, values: Array) -> Array:
+        """From a value for each marking."""
+        return values[self.skeleton.markings[self._nodes]] if len(self.graph.net.clocks) else values
+
+    def flows(self, rows: Array) -> Array:
+        """From rows over the chain's states to the layers of `Flows`."""
         if not len(self.graph.net.clocks):
-            return Flows(rows, {})
+            return rows[None]
+        skeleton, layers = self.skeleton, [rows]
+        for c, servers in enumerate(map(Servers, self.delays)):
+            rates = np.zeros(self.n_states)
+            for live, running, states, patterns in self._blocks(c):
+                if running:
+                    rates[states] = servers.firing_rates(running, live - running)[patterns]
+            layers.append(rows * rates)
+        return np.array([skeleton.by_marking(np.add.reduceat(v, self.offsets, 1)) for v in layers])
 
-        def by_marking(values: Array) -> Array:
-            return self.skeleton.by_marking(np.add.reduceat(values, self.offsets, axis=1))
+    @property
+    def _n_phases(self) -> list[int]:
+        return [len(alpha) for alpha, _, _ in self.delays]
 
-        running = np.repeat(self.skeleton.running, self.sizes)
-        firing = {
-            1 << c: by_marking(rows * exits[self._phases(c)] * (running >> c & 1))
-            for c, (_, _, exits) in enumerate(self.delays)
-        }
-        return Flows(by_marking(rows), firing)
+    @property
+    def _nodes(self) -> Array:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
-    def _shape(self, mask: int) -> list[int]:
-        return [len(alpha) if mask >> c & 1 else 1 for c, (alpha, _, _) in enumerate(self.delays)]
+    def _blocks(self, clock: int) -> Iterator[tuple[int, int, Array, Array]]:
+        """For each kind of block: a clock's live and running servers, the states by node, and the
+        pattern of the clock's phases in each column of those.
+        """
+        packing = self.graph.packing
+        for masks, nodes in _grouped(self.skeleton.live, self.skeleton.running):
+            shape = _shape(packing, self._n_phases, *masks)
+            patterns = np.arange(math.prod(shape)) // math.prod(shape[clock + 1 :]) % shape[clock]
+            live, running = (int(packing.count(mask, clock)) for mask in masks)
+            yield live, running, self.offsets[nodes, None] + np.arange(len(patterns)), patterns
 
     def _phases(self, clock: int) -> Array:
-        """One clock's phase in each state; -1 where it is not live."""
+        """The pattern of one clock's phases in each state; -1 where it is not live."""
         result = np.full(self.n_states, -1)
-        for (mask,), nodes in _grouped(self.skeleton.live):
-            if mask >> clock & 1:
-                shape = self._shape(mask)
-                phases = np.unravel_index(np.arange(math.prod(shape)), shape)[clock]
-                result[self.offsets[nodes, None] + np.arange(len(phases))] = phases
+        for live, _, states, patterns in self._blocks(clock):
+            result[states] = patterns if live else -1
         return result
 
     def _labels(self) -> pd.Index:
@@ -94,24 +127,24 @@ class Expansion:
             return as_labels(names, tokens)
         names += [f"{name}.phase" for name in self.graph.net.delays]
         phases = [self._phases(c) for c in range(len(self.delays))]
-        return as_labels(
-            names, [*tokens[:, np.repeat(self.skeleton.markings, self.sizes)], *phases]
-        )
+        return as_labels(names, [*map(self.by_state, tokens), *phases])
 
-    def _factor(self, before: int, fired: int, carried: int, after: int) -> Any:
-        """What one arc does to the phases, given the clocks that are live before and after it."""
-        factors = []
-        for c, (alpha, _, exits) in enumerate(self.delays):
-            bit, ones = 1 << c, np.ones(len(alpha))
-            leave = exits if fired & bit else ones if before & bit else np.ones(1)
-            enter = alpha if after & bit else np.ones(1)
-            factors.append(sparse.diags_array(ones) if carried & bit else np.outer(leave, enter))
+    def _factor(self, servers: list[Servers], *masks: int) -> Any:
+        """What an arc does to the phases, from its masks of the clocks that are live and running
+        before it, that fire, that run on, and that run after it.
+        """
+        factors, resumes = [], self.graph.net.has_policy("prs").tolist()
+        for c, each in enumerate(servers):
+            live, running, fired, kept, after = (int(self.graph.packing.count(m, c)) for m in masks)
+            factors.append(each.change(running, live - running, fired > 0, kept, after, resumes[c]))
         return _kron(factors)
 
-    def _jumps(self) -> Iterator[tuple[Array, Array, Parametric, Array]]:
+    def _jumps(self, servers: list[Servers]) -> Iterator[tuple[Array, Array, Parametric, Array]]:
         s = self.skeleton
-        for kind, arcs in _grouped(s.live[s.sources], s.fired, s.carried, s.live[s.targets]):
-            factor = self._factor(*kind)
+        running, unbroken = s.running, self.graph.unbroken(s.origins)
+        masks = s.live[s.sources], running[s.sources], s.fired, unbroken, running[s.targets]
+        for kind, arcs in _grouped(*masks):
+            factor = self._factor(servers, *kind)
             origins = np.repeat(s.origins[arcs], factor.nnz)
             yield (
                 (self.offsets[s.sources[arcs], None] + factor.row).ravel(),
@@ -120,21 +153,31 @@ class Expansion:
                 self.graph.transitions[origins],
             )
 
-    def _phase_moves(self) -> Iterator[tuple[Array, Array, Parametric, Array]]:
-        for (live, running), nodes in _grouped(self.skeleton.live, self.skeleton.running):
-            for c, (_, matrix, _) in enumerate(self.delays):
-                if running >> c & 1:
-                    factors = [sparse.eye_array(size) for size in self._shape(live)]
-                    factors[c] = np.maximum(matrix, 0)
+    def _phase_moves(
+        self, servers: list[Servers]
+    ) -> Iterator[tuple[Array, Array, Parametric, Array]]:
+        packing, no_event = self.graph.packing, len(self.graph.net.transitions)
+        for masks, nodes in _grouped(self.skeleton.live, self.skeleton.running):
+            for c, each in enumerate(servers):
+                live, running = (int(packing.count(mask, c)) for mask in masks)
+                if running:
+                    factors = list(map(sparse.eye_array, _shape(packing, self._n_phases, *masks)))
+                    factors[c] = each.moves(running, live - running)
                     factor, offsets = _kron(factors), self.offsets[nodes, None]
                     yield (
                         (offsets + factor.row).ravel(),
                         (offsets + factor.col).ravel(),
                         Parametric(np.tile(factor.data, len(nodes))),
-                        np.full(
-                            factor.nnz * len(nodes), len(self.graph.net.transitions), np.uint16
-                        ),
+                        np.full(factor.nnz * len(nodes), no_event, np.uint16),
                     )
+
+
+def _shape(packing: Packing, n_phases: list[int], live: int, running: int) -> list[int]:
+    """The number of patterns of each clock."""
+    counts = [
+        [int(packing.count(m, c)) for m in (running, live - running)] for c in range(len(n_phases))
+    ]
+    return [n_patterns(n, a) * n_patterns(n, b) for n, (a, b) in zip(n_phases, counts, strict=True)]
 
 
 def _kron(factors: list[Any]) -> Any:

@@ -1,7 +1,7 @@
 """The graph of a net's tangible markings, with the vanishing ones eliminated."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,8 @@ from .._parametric import Parametric
 from ._closure import closure, ranges
 from ._definition import Definition
 from ._explorer import Batch, Explorer
-
-_MOST_CLOCKS = 31  # a mask and a marking's number share 63 bits
+from ._packing import MOST_BITS, Packing
+from ._vanishing import Paths
 
 
 @dataclass(frozen=True)
@@ -33,22 +33,24 @@ class Graph:
     tokens: Array  # by place and marking
     enabled: Array  # for each marking, the mask of its running clocks
     arcs: Arcs
-    initial: Array
+    initial: Array  # Where it is symbolic, only its zeros count.
     # With vanishing markings: for each arc, the clocks that stay enabled all the way, and a row of
-    # `immediates`, which has the expected firings of each transition. Row 0 is empty.
+    # the immediate transitions' expected firings. Row 0 is empty.
     kept: Array | None = None
     paths: Array | None = None
-    immediates: Any = None
+    immediates: Any = None  # those rows, or the `Paths` that give them for any params
     first_path: int = 0  # that from the initial marking
+    widths: tuple[int, ...] | None = None  # of the clocks in a mask, if any needs more than a bit
+    symbolic_initial: Parametric | None = None
+    names: frozenset[str] = frozenset()  # of the parameters in the rates and weights
 
     @classmethod
-    def of(cls, net: Definition, max_states: int, verbose: bool) -> "Graph":
-        if len(net.clocks) > _MOST_CLOCKS:
-            raise ValueError(
-                f"The net has {len(net.clocks)} general or deterministic transitions. With more "
-                f"than {_MOST_CLOCKS}, use method='simulation'."
-            )
-        explorer, batches, done, told = Explorer(net, max_states), [], 0, 0
+    def of(
+        cls, net: Definition, max_states: int, verbose: bool, stop: Callable[..., Any] | None = None
+    ) -> "Graph":
+        """Tangible markings that meet `stop` have no arcs."""
+        _check_bits([1] * len(net.clocks))
+        explorer, batches, done, told = Explorer(net, max_states, stop), [], 0, 0
         while done < explorer.markings.size:
             batches.append(explorer.expand(done, max_states + 1 - done))
             done += len(batches[-1].degrees)
@@ -60,15 +62,19 @@ class Graph:
         batch, tokens = Batch.joined(batches), explorer.markings.tokens(0, done)
         del batches
 
-        rates = explorer.rates(batch, tokens)
+        rates = explorer.conditions.rates(batch.transitions, batch.sources, tokens)
         if len(net.clocks):
-            rates.coefficients[net.clock_bits[batch.transitions] > 0] = 1
+            rates.coefficients[np.isin(batch.transitions, net.clocks)] = 1
+        busy = explorer.conditions.busy_servers(batch.running, tokens)
+        widths = _check_bits([max(int(most).bit_length(), 1) for most in busy.max(axis=0)])
         starts = np.append(0, np.cumsum(batch.degrees))
         starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
         names = tuple(t.name if t.priority is None else None for t in net.transitions)
         arcs = Arcs(starts, batch.targets, rates, batch.transitions, names)
-        enabled = batch.running @ net.bits
-        graph = cls(net, done, tokens, enabled, arcs, np.eye(1, done)[0])
+        enabled, start = busy @ Packing(widths).units, np.eye(1, done)[0]
+        graph = cls(
+            net, done, tokens, enabled, arcs, start, widths=widths, names=frozenset(rates.names)
+        )
         return _eliminate(graph, batch.vanishing, explorer) if batch.vanishing.any() else graph
 
     def __len__(self) -> int:
@@ -80,29 +86,74 @@ class Graph:
         return self.arcs.events
 
     @cached_property
+    def packing(self) -> Packing:
+        return Packing(self.widths or (1,) * len(self.net.clocks))
+
+    @cached_property
     def fired(self) -> Array:
-        """For each arc, the bit of the clock that fires, or 0."""
-        return self.net.clock_bits[self.transitions]
+        """For each arc, the unit of the clock that fires, or 0."""
+        units = np.zeros(len(self.net.transitions), dtype=np.int64)
+        units[self.net.clocks] = self.packing.units
+        return units[self.transitions]
+
+    @property
+    def start(self) -> Parametric:
+        return self.symbolic_initial or Parametric(self.initial)
+
+    @property
+    def resumed(self) -> int:
+        """The bits of the clocks under prs."""
+        return int(self.packing.fields[self.net.has_policy("prs")].sum())
+
+    def names_in(self, mask: int) -> str:
+        return self.net.names_of(self.net.clocks[self.packing.fields & mask > 0])
+
+    def rates(self, params: Mapping[str, float]) -> Array:
+        if isinstance(self.immediates, Paths):
+            self.immediates.check(params)
+        return self.net.checked_rates(self.arcs.rates.at(params), self.transitions)
+
+    def unbroken(self, arcs: Array) -> Array:
+        """The clocks that run before the arcs, all along them, and after them."""
+        kept = self.enabled[self.arcs.targets[arcs]] if self.kept is None else self.kept[arcs]
+        sources = self.arcs.starts.searchsorted(arcs, side="right") - 1
+        return self.packing.least(self.enabled[sources] - self.fired[arcs], kept)
 
     def carried(self, live: Array, arcs: Array) -> Array:
         """Which of the live clocks keep their age along the arcs."""
-        kept = self.enabled[self.arcs.targets[arcs]] if self.kept is None else self.kept[arcs]
-        return live & ~self.fired[arcs] & (kept | self.net.mask_of("prs"))
+        return (live - self.fired[arcs]) & self.resumed | self.unbroken(arcs) & ~self.resumed
 
-    def firings(self, transition: int, clock_bit: int, params: Mapping[str, float]) -> Array:
+    def firings(self, transition: int, clock_unit: int, params: Mapping[str, float]) -> Array:
         """For each marking, the expected firings of a transition: at each firing of one clock, or
-        for the bit 0, in a unit of time through the exponential transitions.
+        for the unit 0, in a unit of time through the exponential transitions.
         """
         counts = (self.transitions == transition).astype(float)
         if self.paths is not None:
-            counts += self.immediates[:, [transition]].toarray()[self.paths, 0]
+            counts += self._immediate_firings(transition, params)[self.paths]
         if len(self.net.clocks):
-            counts *= self.fired == clock_bit
+            counts *= self.fired == clock_unit
         counts *= self.arcs.rates.at(params)
         return self.arcs.matrix(counts) @ np.ones(len(self))
 
-    def initial_firings(self, transition: int) -> float:
-        return 0 if self.paths is None else float(self.immediates[self.first_path, transition])
+    def initial_firings(self, transition: int, params: Mapping[str, float]) -> float:
+        if self.paths is None:
+            return 0
+        return float(self._immediate_firings(transition, params)[self.first_path])
+
+    def _immediate_firings(self, transition: int, params: Mapping[str, float]) -> Array:
+        if isinstance(self.immediates, Paths):
+            return np.append(0, self.immediates.firings(params)[:, [transition]].toarray())
+        return self.immediates[:, [transition]].toarray()[:, 0]
+
+
+def _check_bits(widths: list[int]) -> tuple[int, ...]:
+    if sum(widths) > MOST_BITS:
+        raise ValueError(
+            f"The net has {len(widths)} general or deterministic transitions, whose busy servers "
+            f"take {sum(widths)} bits to count. With more than {MOST_BITS}, use "
+            "method='simulation'."
+        )
+    return tuple(widths)
 
 
 def as_labels(names: list[str], columns: Array | list[Array]) -> pd.MultiIndex:
@@ -125,23 +176,23 @@ def _eliminate(graph: Graph, vanishing: Array, explorer: Explorer) -> Graph:
     timed = np.flatnonzero(~vanishing[sources])
     is_direct = ~vanishing[arcs.targets[timed]]
     direct, indirect = timed[is_direct], timed[~is_direct]
-    entered = np.append(arcs.targets[indirect], 0)
+    entered, least = np.append(arcs.targets[indirect], 0), graph.packing.least
     nodes = closure(
         entered,
-        np.append(enabled[sources[indirect]], 0) & enabled[entered],
+        least(np.append(enabled[sources[indirect]], 0), enabled[entered]),
         arcs.starts,
         np.diff(arcs.starts) * vanishing,
         arcs.targets,
-        lambda masks, taken: masks & enabled[arcs.targets[taken]],
+        lambda masks, taken: least(masks, enabled[arcs.targets[taken]]),
     )
-    n, weights = len(nodes.markings), arcs.rates.coefficients[nodes.arcs]
-    shares = weights / np.bincount(nodes.sources, weights, n)[nodes.sources]
-    shape = (n, len(graph.net.transitions))
-    ends, immediates = _absorb(
-        sparse.csr_array((shares, (nodes.sources, nodes.targets)), shape=(n, n)),
-        sparse.csr_array((shares, (nodes.sources, graph.transitions[nodes.arcs])), shape=shape),
-        ~vanishing[nodes.markings],
-    )
+    steps = nodes.sources, nodes.targets, graph.transitions[nodes.arcs], arcs.rates.take(nodes.arcs)
+    paths = Paths(graph.net, ~vanishing[nodes.markings], *steps)
+    ends, end_nodes, chances = paths.outcomes()
+    immediates: Any = paths
+    if paths.weights.groups is None or not paths.weights.groups.any():
+        none = sparse.csr_array((1, len(graph.net.transitions)))
+        numeric = replace(paths, weights=Parametric(paths.weights.coefficients))
+        immediates = sparse.vstack([none, numeric.firings({})], format="csr")
 
     seeds, first = nodes.seeds[:-1], nodes.seeds[-1]
     counts = np.diff(ends.indptr)[seeds]
@@ -153,35 +204,26 @@ def _eliminate(graph: Graph, vanishing: Array, explorer: Explorer) -> Graph:
         return np.append(np.broadcast_to(for_direct, len(direct)), for_indirect)[order]
 
     number, size = np.cumsum(~vanishing) - 1, int(np.count_nonzero(~vanishing))
-    targets = merged(arcs.targets[direct], nodes.markings[ends.indices[picked]])
+    outcomes = ends.indices[picked]
+    targets = merged(arcs.targets[direct], nodes.markings[end_nodes[outcomes]])
     origins = origins[order]
-    rates: Parametric = arcs.rates.take(origins, merged(1.0, ends.data[picked]))
+    rates = arcs.rates.take(origins, merged(1.0, ends.data[picked]))
     events, start = graph.transitions[origins], ends[[first]]
+    begins, symbolic_initial = number[nodes.markings[end_nodes[start.indices]]], None
+    if chances.groups is not None:
+        factors = Parametric.joined([Parametric(np.ones(1)), chances])
+        rates = rates.times(factors.take(merged(0, outcomes + 1)))
+        symbolic_initial = chances.take(start.indices, start.data).summed_by(begins, size)
     tangible = Arcs.sorted(size, number[sources[origins]], number[targets], rates, events)
     return replace(
         graph,
         tokens=graph.tokens[:, ~vanishing],
         enabled=enabled[~vanishing],
         arcs=replace(tangible, event_names=arcs.event_names),
-        initial=np.bincount(number[nodes.markings[start.indices]], start.data, size),
-        kept=merged(enabled[arcs.targets[direct]], nodes.masks[ends.indices[picked]]),
+        initial=np.bincount(begins, start.data, size),
+        kept=merged(enabled[arcs.targets[direct]], nodes.masks[end_nodes[outcomes]]),
         paths=merged(0, np.repeat(seeds + 1, counts)),
-        immediates=sparse.vstack([sparse.csr_array((1, shape[1])), immediates], format="csr"),
+        immediates=immediates,
         first_path=int(first) + 1,
+        symbolic_initial=symbolic_initial,
     )
-
-
-def _absorb(steps: Any, firings: Any, final: Array) -> tuple[Any, Any]:
-    """Where paths of `steps` end, and their expected sum of `firings`.
-
-    Each squaring doubles the length of the paths covered, so cycles fade doubly exponentially.
-    Nothing is subtracted, and rescaling the rows keeps a rare exit from drowning in rounding.
-    """
-    ends, passing = sparse.csr_array(steps + sparse.diags_array(1.0 * final)), 1.0 * ~final
-    while (ends @ passing).max() > 1e-100:
-        firings = firings + ends @ firings
-        ends = ends @ ends
-        ends = sparse.diags_array(1 / ends.sum(axis=1)) @ ends
-    ends = sparse.csr_array(ends @ sparse.diags_array(1.0 * final))
-    ends.eliminate_zeros()
-    return ends, firings

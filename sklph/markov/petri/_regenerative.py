@@ -17,18 +17,35 @@ from .._solvers.generator import Generator
 from .._solvers.ladder import Ladder
 from .._solvers.linear import Options
 from .._solvers.steady import LongRun
+from ._accuracy import Approximation, errors_by_time
 from ._graph import Graph
-from ._result import Flows
+from ._query import Query
+from ._result import NetResult, numerical_result
 from ._skeleton import Skeleton
 
 _MOST_MARKINGS = 3000  # that one period can pass through, since its matrices are dense
+_BITS, _FINEST_BITS = 5, 8  # of the quadrature
 _BUNDLE = 64  # markings of separate small subordinated chains that are solved as one
 
 
-def solve(graph: Graph, params: Mapping[str, float]) -> Flows:
+def solve(graph: Graph, query: Query) -> NetResult:
+    """The only error is the quadrature's, which is judged from one with half the nodes."""
     skeleton = Skeleton.of(graph)
     skeleton.refuse_concurrency("regenerative")
-    rates, clock = graph.arcs.rates.at(params), graph.enabled
+    answer = Approximation(_layers(skeleton, query.params, _BITS), [])
+    if not all(delay.is_fixed for delay in graph.net.delays.values()):
+        coarse = _layers(skeleton, query.params, _BITS - 1)
+        for bits in range(_BITS + 1, _FINEST_BITS + 2):
+            answer = Approximation(answer.value, [answer.value - coarse])
+            if errors_by_time(*answer).max() <= query.tol or bits > _FINEST_BITS:
+                break
+            coarse, answer = answer.value, Approximation(_layers(skeleton, query.params, bits), [])
+    return numerical_result("regenerative", query, graph, answer, "Use another method.")
+
+
+def _layers(skeleton: Skeleton, params: Mapping[str, float], bits: int) -> Array:
+    graph = skeleton.graph
+    rates, clock, start = graph.rates(params), graph.enabled, graph.start.at(params)
     exponential, carried = skeleton.fired == 0, skeleton.carried > 0
     keeping = skeleton.matrix(rates, exponential & carried)
     ending = skeleton.matrix(rates, exponential & ~carried)
@@ -40,12 +57,12 @@ def solve(graph: Graph, params: Mapping[str, float]) -> Flows:
     dwells = [(np.ones(len(free)), free, free)]
     for c, (name, delay) in enumerate(graph.net.delays.items()):
         members = np.flatnonzero(clock == 1 << c)
-        nodes = delay.nodes()
+        nodes = delay.nodes(bits)
         for states in _bundles(keeping, members, name):
             matrix = np.pad(keeping[states][:, states].toarray(), (0, 1))
             matrix[:-1, -1] = end_rates[states]  # a last state, for the clock being reset
             np.fill_diagonal(matrix, 0)
-            ladder = Ladder({(): matrix - np.diag(matrix.sum(axis=1))}, [()])
+            ladder = Ladder({(): matrix - np.diag(matrix.sum(axis=1))}, [()], delay.typical)
             for parts, block in zip((fires, dwells), ladder.average(*nodes), strict=True):
                 rows, columns = np.nonzero(block[:-1, :-1])
                 parts.append((block[rows, columns], states[rows], states[columns]))
@@ -55,11 +72,10 @@ def solve(graph: Graph, params: Mapping[str, float]) -> Flows:
     lengths = dwelling.sum(axis=1)
     embedded = firing @ skeleton.matrix(rates, ~exponential) + dwelling @ ending
     generator = Generator.of(sparse.csr_array(sparse.diags_array(1 / lengths) @ embedded))
-    long_run = LongRun(generator, graph.initial > 0, Options())
-    periods = long_run.distribution({(): generator}, {(): graph.initial}, [()])[()] / lengths
-    fired = (periods @ firing)[None]
-    bits = graph.net.bits.tolist()
-    return Flows((periods @ dwelling)[None], {bit: fired * (clock == bit) for bit in bits})
+    long_run = LongRun(generator, start > 0, Options())
+    periods = long_run.distribution({(): generator}, {(): start}, [()])[()] / lengths
+    fired = [(periods @ firing) * (clock == unit) for unit in graph.packing.units]
+    return np.array([periods @ dwelling, *fired])[:, None]
 
 
 def _bundles(keeping: Any, members: Array, name: str) -> Iterator[Array]:

@@ -2,92 +2,46 @@
 with the other solvers but the firing rule.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NoReturn
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._checks import as_generator, check_integer, check_number, warn
 from ..._kernels.nets.simulator import POLICIES, Simulator
 from ..._typing import Array
 from ._definition import Definition
-from ._explorer import Batch, Explorer
+from ._functions import holds
+from ._growing import GrowingGraph
+from ._query import Query
+from ._result import NetResult
+from ._sampling import largest_error
+from ._time_to import SimulatedTimes, TimeTo
 
 _GROUPS = 50  # of runs, whose spread gives the confidence intervals
-_EXPLORED_AT_ONCE = 2000  # markings: small nets then never have to stop for more
 _WINDOW = 0.025  # a throughput at time t is the mean over t (1 ± this)
 # For the steady state: events in all runs together, and at least in each; and the share of a run
 # that is left out as its warm-up.
 _EVENTS, _FEWEST_EVENTS, _WARMUP = 2 * 10**7, 2000, 0.2
-
-
-class GrowingGraph:
-    """The part of the marking graph that has been visited, in the arrays that Simulator reads."""
-
-    def __init__(self, net: Definition, params: Mapping[str, float], max_states: int) -> None:
-        self.explorer, self.params, self.n_arcs = Explorer(net, max_states), params, 0
-        self.spans = np.full((1, 2), -1, dtype=np.int64)
-        self.vanishing, self.running = np.zeros(1, bool), np.zeros((1, len(net.clocks)), bool)
-        self.targets, self.transitions = np.zeros(1, np.intc), np.zeros(1, np.uint16)
-        self.cumulative = np.zeros(1)
-
-    def grow(self, marking: int) -> None:
-        markings = self.explorer.markings
-        most = min(_EXPLORED_AT_ONCE, self.explorer.max_states // 100) - markings.size
-        batch = self.explorer.expand(marking, max(most, 1))
-        rows = slice(marking, marking + len(batch.degrees))
-        rates = self.explorer.rates(batch, markings.tokens(rows.start, rows.stop)).at(self.params)
-        for arc in np.flatnonzero(~((rates >= 0) & (rates < np.inf))):
-            name = self.explorer.net.transitions[batch.transitions[arc]].rate_name
-            raise ValueError(f"{name} is {rates[arc]}, but must be finite and not negative.")
-        self._store(rows, batch, rates)
-
-    def refuse_loop(self, marking: int) -> NoReturn:
-        loop, pending = set(), [marking]
-        while pending:
-            if (current := pending.pop()) not in loop and self.vanishing[current]:
-                loop.add(current)
-                pending += self.targets[slice(*self.spans[current])].tolist()
-        fired = [self.transitions[slice(*self.spans[each])] for each in loop | {marking}]
-        self.explorer.refuse_loop(marking, np.concatenate(fired))
-
-    def _store(self, rows: slice, batch: Batch, rates: Array) -> None:
-        arcs = slice(self.n_arcs, self.n_arcs + len(rates))
-        for names, size in (
-            (("spans", "vanishing", "running"), self.explorer.markings.size),
-            (("targets", "transitions", "cumulative"), arcs.stop),
-        ):
-            for name in names:
-                if len(old := getattr(self, name)) < size:
-                    room = np.full((2 * size - len(old), *old.shape[1:]), -(name == "spans"))
-                    setattr(self, name, np.concatenate([old, room.astype(old.dtype)]))
-        ends = np.cumsum(batch.degrees)
-        self.spans[rows] = self.n_arcs + np.column_stack([ends - batch.degrees, ends])
-        self.vanishing[rows], self.running[rows] = batch.vanishing, batch.running
-        self.targets[arcs], self.transitions[arcs] = batch.targets, batch.transitions
-        self.cumulative[arcs] = np.concatenate([np.cumsum(r) for r in np.split(rates, ends[:-1])])
-        self.n_arcs = arcs.stop
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Means over each group's runs."""
-
-    tokens: Array  # of the markings that were occupied
-    occupancy: sparse.csr_array  # by (group, time) and marking
-    firings: Array  # by group, time and transition
-    group_sizes: Array
+# For a time to a target: events in all runs together by default, and in one at most.
+_PASSAGE_EVENTS, _LONGEST_RUN = 2 * 10**8, 10**8
+_RUNS, _FEW_RUNS = 100_000, 1000
 
 
 class Simulation:
     def __init__(
-        self,
-        net: Definition,
-        params: Mapping[str, float],
-        max_states: int,
-        rng: np.random.Generator,
+        self, net: Definition, query: Query, stop: Callable[..., Any] | None = None
     ) -> None:
+        self.net, self.query, self.stop = net, query, stop
+        is_steady = query.times is None and stop is None
+        if "horizon" in query.options and not is_steady:
+            warn("horizon is ignored: it is the length of the runs for a steady state.")
+        n_runs = query.options.get("n_runs", _GROUPS if is_steady else _RUNS)
+        self.n_runs = check_integer(n_runs, "n_runs", least=2)
+        rng = as_generator(query.options.get("random_state"))
         delays = list(net.delays.values())
 
         def draw(stream: int, size: int) -> Array:
@@ -95,34 +49,73 @@ class Simulation:
                 return rng.random(size) if stream else rng.standard_exponential(size)
             return delays[stream - 2].draw(size, rng)
 
-        self.graph = GrowingGraph(net, params, max_states)
+        self.graph = GrowingGraph(net, query.params, query.max_states, stop)
         policies = np.array(
             [POLICIES.index(net.transitions[t].policy) for t in net.clocks], np.int64
         )
         self.simulator = Simulator(self.graph, draw, net.clocks, policies, len(net.transitions))
 
-    def transient(self, times: Array, n_runs: int) -> Outcome:
+    def solve(self) -> NetResult:
+        query = self.query
+        if query.times is not None:
+            result = (self._cumulative if query.integrate else self._transient)(query.times)
+        elif "horizon" in query.options:
+            result = self._steady_state(check_number(query.options["horizon"], "horizon"))
+        else:
+            result = self._steady_state(self._default_horizon())
+        query.warn_of_unused_params(self.graph.names)
+        return result
+
+    def time_to(self) -> TimeTo:
+        assert self.stop is not None
+        is_given = "n_runs" in self.query.options
+        times, ends = self.simulator.run_to_rest(
+            self.n_runs, _LONGEST_RUN, np.inf if is_given else _PASSAGE_EVENTS
+        )
+        self.query.warn_of_unused_params(self.graph.names)
+        if ends[-1] < 0:
+            raise ValueError(
+                f"A run has not reached the target in {_LONGEST_RUN:,} events, by the time "
+                f"{times[-1]:.3g}. It is too rare to simulate, or cannot be reached: use "
+                "method='phase_type'."
+            )
+        markings = self.graph.explorer.markings
+        tokens = markings.tokens(0, markings.size)[:, np.unique(ends)]
+        for k in np.flatnonzero(~holds(self.stop, self.net.places, tokens, "The target")):
+            raise ValueError(
+                f"The time may be infinite: from the marking {self.net.describe(tokens[:, k])}, "
+                "the target cannot be reached. Add such markings to the target."
+            )
+        sample = SimulatedTimes(np.sort(times))
+        error = sample.std() / np.sqrt(len(times)) / (sample.mean() or 1)
+        if len(times) < _FEW_RUNS and not is_given:
+            warn(
+                f"The target is so rare that only {len(times):,} runs were made, and the mean has "
+                f"a standard error of {error:.0%}. Set n_runs, or use method='phase_type'."
+            )
+        return TimeTo("simulation", sample, markings.size, float(error))
+
+    def _transient(self, times: Array) -> NetResult:
         reach = _WINDOW * np.where(times > 0, times, times.min(where=times > 0, initial=1))
         before, after = np.maximum(times - reach, 0), times + reach
         stops = np.unique([before, times, after])
         window = _up_to(after, stops) - _up_to(before, stops)
         chosen = sparse.eye_array(len(stops), format="csr")[np.searchsorted(stops, times)]
-        return self._run(stops, n_runs, False, chosen, window / (after - before)[:, None])
+        return self._run(stops, False, chosen, window / (after - before)[:, None])
 
-    def cumulative(self, times: Array, n_runs: int) -> Outcome:
+    def _cumulative(self, times: Array) -> NetResult:
         stops = np.unique(times)
         sums = _up_to(times, stops)
-        return self._run(stops, n_runs, True, sparse.csr_array(sums), sums)
+        return self._run(stops, True, sparse.csr_array(sums), sums)
 
-    def steady_state(self, horizon: float, n_runs: int) -> Outcome:
+    def _steady_state(self, horizon: float) -> NetResult:
         rate = np.array([[0, 1 / ((1 - _WARMUP) * horizon)]])
-        return self._run(
-            np.array([_WARMUP, 1]) * horizon, n_runs, True, sparse.csr_array(rate), rate
-        )
+        result = self._run(np.array([_WARMUP, 1]) * horizon, True, sparse.csr_array(rate), rate)
+        return replace(result, horizon=horizon)
 
-    def default_horizon(self, n_runs: int) -> float:
+    def _default_horizon(self) -> float:
         """The time that a run's share of the events takes; far longer if the net comes to rest."""
-        n_events, forever = max(_EVENTS // n_runs, _FEWEST_EVENTS), np.array([1e300])
+        n_events, forever = max(_EVENTS // self.n_runs, _FEWEST_EVENTS), np.array([1e300])
         lengths = []
         for _ in range(5):
             resting, _, length = self.simulator.run(forever, 1, False, n_events)
@@ -131,10 +124,10 @@ class Simulation:
         return float(np.median(busy)) if busy else max(lengths)[0] or 1.0
 
     def _run(
-        self, stops: Array, n_runs: int, integrate: bool, occupying: sparse.csr_array, firing: Array
-    ) -> Outcome:
+        self, stops: Array, integrate: bool, occupying: sparse.csr_array, firing: Array
+    ) -> NetResult:
         """The last two matrices combine the simulator's stops into the times wanted."""
-        sizes = np.diff(np.linspace(0, n_runs, min(_GROUPS, n_runs) + 1).astype(int))
+        sizes = np.diff(np.linspace(0, self.n_runs, min(_GROUPS, self.n_runs) + 1).astype(int))
         occupancy, firings = [], []
         for size in sizes:
             occupied, fired, _ = self.simulator.run(stops, size, integrate, -1)
@@ -146,7 +139,19 @@ class Simulation:
         seen = np.unique(stacked.indices)
         markings = self.graph.explorer.markings
         tokens = markings.tokens(0, markings.size)[:, seen]
-        return Outcome(tokens, stacked[:, seen], np.array(firings), sizes)
+        return NetResult(
+            "simulation",
+            self.query.times,
+            len(seen),
+            self.net,
+            tokens,
+            stacked[:, seen],
+            partial(np.take, np.array(firings), axis=2),
+            sizes,
+            error_estimate=largest_error(stacked, sizes),
+            _is_integral=self.query.integrate,
+            _one_firing=firing.max(axis=1) / self.n_runs,
+        )
 
 
 def _up_to(times: Array, stops: Array) -> Array:

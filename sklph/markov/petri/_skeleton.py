@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._typing import Array
+from .._parametric import Parametric
 from ._closure import closure
 from ._graph import Graph
 
@@ -17,7 +18,7 @@ class Skeleton:
     # By node:
     markings: Array
     live: Array
-    initial: Array
+    initial: Array  # as the graph has it
     # By arc:
     sources: Array
     targets: Array
@@ -26,7 +27,7 @@ class Skeleton:
     @classmethod
     def of(cls, graph: Graph) -> "Skeleton":
         arcs, enabled = graph.arcs, graph.enabled
-        if not graph.net.mask_of("prs"):
+        if not graph.resumed:
             markings, origins = np.arange(len(graph)), np.arange(len(arcs.targets))
             return cls(graph, markings, enabled, graph.initial, arcs.sources, arcs.targets, origins)
         first = np.flatnonzero(graph.initial)
@@ -36,7 +37,9 @@ class Skeleton:
             arcs.starts,
             np.diff(arcs.starts),
             arcs.targets,
-            lambda live, taken: graph.carried(live, taken) | enabled[arcs.targets[taken]],
+            lambda live, taken: graph.packing.most(
+                graph.carried(live, taken), enabled[arcs.targets[taken]]
+            ),
         )
         initial = np.bincount(nodes.seeds, graph.initial[first], len(nodes.masks))
         return cls(
@@ -45,6 +48,10 @@ class Skeleton:
 
     def __len__(self) -> int:
         return len(self.markings)
+
+    @property
+    def start(self) -> Parametric:
+        return self.graph.start.take(self.markings, 1.0 * (self.initial > 0))
 
     @property
     def running(self) -> Array:
@@ -68,10 +75,13 @@ class Skeleton:
         return np.array([np.bincount(self.markings, row, len(self.graph)) for row in rows])
 
     def refuse_concurrency(self, method: str) -> None:
-        for node in np.flatnonzero(self.live & (self.live - 1)):
-            net, tokens = self.graph.net, self.graph.tokens[:, self.markings[node]]
+        graph = self.graph
+        for node in np.flatnonzero((self.live > 0) & ~np.isin(self.live, graph.packing.units)):
+            n_clocks = np.count_nonzero(graph.packing.fields & self.live[node])
+            whose = "several servers of " if n_clocks == 1 else ""
             raise ValueError(
-                f"method={method!r} allows one live clock, but {net.names_in(self.live[node])} are "
-                f"enabled or suspended together in the marking {net.describe(tokens)}. Use "
+                f"method={method!r} allows one live clock, but {whose}"
+                f"{graph.names_in(self.live[node])} are enabled or suspended together in the "
+                f"marking {graph.net.describe(graph.tokens[:, self.markings[node]])}. Use "
                 "method='phase_type' or 'simulation'."
             )

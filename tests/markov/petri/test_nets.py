@@ -217,7 +217,7 @@ def many_clocks():
             ),
             "'log' grows",
         ),
-        (lambda: many_clocks().steady_state(), "312,500,001 states.*'a', 'b'"),
+        (lambda: many_clocks().steady_state(n_phases=50), "312,500,001 states.*'a', 'b'"),
         (lambda: looping().steady_state(), "'there' and 'back' fire in a loop"),
         (lambda: looping().transient(1, "simulation"), "'there' and 'back' fire in a loop"),
         (lambda: queue().place("jobs"), "already has a place 'jobs'"),

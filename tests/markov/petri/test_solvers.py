@@ -227,7 +227,8 @@ def test_what_resets_a_clock(method, through_vanishing):
     net.deterministic("ring", 1.0, inputs={"on": 1}, outputs={"on": 1})
     net.exponential("poke", 1, inputs={"on": 1}, outputs={"away" if through_vanishing else "on": 1})
     net.immediate("return", inputs={"away": 1}, outputs={"on": 1})
-    result = net.steady_state(method, n_phases=500, horizon=5000, random_state=0)
+    options = {"horizon": 5000, "random_state": 0} if method == "simulation" else {}
+    result = net.steady_state(method, **options)
     expected = 1 / np.expm1(1) if through_vanishing else 1
     assert result.throughput("ring") == pytest.approx(expected, rel=0.01)
 
@@ -237,8 +238,9 @@ def test_a_race_into_two_final_markings(method):
     net = PetriNet().place("start", 1).place("timed out").place("answered")
     net.deterministic("timeout", 2.0, inputs={"start": 1}, outputs={"timed out": 1})
     net.exponential("answer", 0.5, inputs={"start": 1}, outputs={"answered": 1})
-    result = net.steady_state(method, n_phases=500, n_runs=50_000, random_state=0)
-    tolerance = {"regenerative": 1e-12, "phase_type": 1e-3, "simulation": 0.01}[method]
+    options = {"n_runs": 50_000, "random_state": 0} if method == "simulation" else {}
+    result = net.steady_state(method, **options)
+    tolerance = {"regenerative": 1e-12, "phase_type": 1e-7, "simulation": 0.01}[method]
     assert result.expect(lambda m: m["timed out"]) == pytest.approx(np.exp(-1), abs=tolerance)
 
 

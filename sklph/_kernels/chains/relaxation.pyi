@@ -1,0 +1,9 @@
+from typing import Any
+
+from ..._typing import Array
+
+class Inflows:
+    def __init__(self, incoming: Any, outflow: Array) -> None: ...
+    def relax(self, x: Array, supply: Array | None, n_forward: int, n_backward: int) -> None: ...
+
+def pair_up(flows: Any, least: Array) -> Array: ...

@@ -1,0 +1,211 @@
+"""A duration that may be exactly 0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_generator, as_numbers, check_integer, check_number
+from .._data.quadrature import vectorised
+from .._typing import Seed
+from ._phase_type import CF1, PhaseType, chosen_stats
+
+
+@dataclass(frozen=True)
+class ZeroInflated:
+    """A duration that is 0, or else phase-type: as a wait is, or a life that may never begin.
+
+    It has the methods of a frozen `scipy.stats` distribution. `pdf` leaves out the atom.
+
+    Parameters
+    ----------
+    p_positive : float
+        The probability of a positive duration. It keeps its digits however small it is.
+    positive : PhaseType or None
+        The distribution, given that. It may be None if `p_positive` is 0.
+
+    Examples
+    --------
+    >>> from sklph import CF1, ZeroInflated
+    >>> d = ZeroInflated(0.25, CF1([1], [0.5]))
+    >>> d.mean(), float(d.cdf(0)), d.median()
+    (0.5, 0.75, 0.0)
+    """
+
+    p_positive: float
+    positive: PhaseType | None
+
+    def __post_init__(self) -> None:
+        if check_number(self.p_positive, "p_positive", allow_zero=True) > 1:
+            raise ValueError(f"p_positive must be a probability; got {self.p_positive}.")
+        if not (
+            isinstance(self.positive, PhaseType) or (self.positive is None and not self.p_positive)
+        ):
+            raise TypeError(f"positive must be a PhaseType; got {self.positive!r}.")
+
+    @property
+    def p_zero(self) -> float:
+        """The probability of a duration of 0."""
+        return 1 - self.p_positive
+
+    def mean(self) -> float:
+        """The mean duration."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """The variance of the duration."""
+        return self.p_positive * (self._part.var() + self.p_zero * self._part.mean() ** 2)
+
+    def std(self) -> float:
+        """The standard deviation of the duration."""
+        return math.sqrt(self.var())
+
+    def moment(self, order: int) -> float:
+        """The raw moment E[X**order].
+
+        Parameters
+        ----------
+        order : int
+        """
+        if check_integer(order, "order", least=0) == 0:
+            return 1.0
+        return self.p_positive * self._part.moment(order)
+
+    def stats(self, moments: str = "mv") -> Any:
+        """The mean, the variance, the skewness and the excess kurtosis, or some of them.
+
+        Parameters
+        ----------
+        moments : str, default="mv"
+            Letters from "mvsk".
+        """
+
+        def central(order: int) -> float:
+            terms = (
+                math.comb(order, k) * self.moment(k) * (-self.mean()) ** (order - k)
+                for k in range(order + 1)
+            )
+            return math.fsum(terms) / self.mean() ** order if self.p_positive else math.nan
+
+        return chosen_stats(moments, self.mean, self.var, central)
+
+    def expect(self, func: Callable[..., Any] | None = None) -> float:
+        """The mean of a function of the duration.
+
+        Parameters
+        ----------
+        func : callable, default=None
+        """
+        if func is None:
+            return self.mean()
+        at_zero = self.p_zero and self.p_zero * float(np.ravel(vectorised(func)(np.zeros(1)))[0])
+        return at_zero + (self.p_positive and self.p_positive * self._part.expect(func))
+
+    def restricted_mean(self, t: ArrayLike) -> Any:
+        """The mean of the durations when each is cut off at `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        return np.minimum(self.p_positive * self._part.restricted_mean(t), t)
+
+    def pdf(self, t: ArrayLike) -> Any:
+        """The density of the positive durations, which integrates to `p_positive`.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        return self.p_positive * self._part.pdf(t)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """Probability of a duration of at most `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        return self.p_zero * (as_numbers(t, "t") >= 0) + self.p_positive * self._part.cdf(t)
+
+    def sf(self, t: ArrayLike) -> Any:
+        """Probability of a duration longer than `t`.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        return self.p_zero * (as_numbers(t, "t") < 0) + self.p_positive * self._part.sf(t)
+
+    def hazard(self, t: ArrayLike) -> Any:
+        """Rate of ending at `t`, given survival until then.
+
+        Parameters
+        ----------
+        t : float or array-like
+        """
+        return self._part.hazard(t) * (1 if self.p_positive else np.nan)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Quantile function: the least duration whose `cdf` reaches `q`.
+
+        Parameters
+        ----------
+        q : float or array-like
+        """
+        return self.isf(1 - as_numbers(q, "q"))
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The least duration whose `sf` is at most `q`.
+
+        Parameters
+        ----------
+        q : float or array-like
+        """
+        levels = as_numbers(q, "q")
+        given = np.minimum(levels, self.p_positive) / self.p_positive if self.p_positive else 1
+        return self._part.isf(np.where((levels >= 0) & (levels <= 1), given, np.nan))
+
+    def median(self) -> float:
+        """The duration that half of all durations exceed at most."""
+        return float(self.ppf(0.5))
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The range that holds this share of the durations, with equal tails.
+
+        Parameters
+        ----------
+        confidence : float or array-like
+        """
+        tail = (1 - as_numbers(confidence, "confidence")) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
+        """Random durations.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+        random_state : int, RandomState or Generator, default=None
+        """
+        rng = as_generator(random_state)
+        return self._part.rvs(size, rng) * (rng.random(size) < self.p_positive)
+
+    def scale(self, factor: float) -> ZeroInflated:
+        """The distribution of a multiple of the duration.
+
+        Parameters
+        ----------
+        factor : float
+        """
+        return ZeroInflated(self.p_positive, self.positive and self.positive.scale(factor))
+
+    @property
+    def _part(self) -> PhaseType:
+        """Any will do where it has no weight."""
+        return self.positive or CF1([1], [1])

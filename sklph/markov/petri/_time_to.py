@@ -1,0 +1,123 @@
+"""The time until a net first reaches a target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from ..._checks import as_generator, as_numbers, check_fraction, check_integer, warn
+from ..._typing import Array, Seed
+from ...distributions import PhaseType
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TimeTo:
+    """What `PetriNet.time_to` returns. It has the methods of its `distribution`: ``mean``, ``std``,
+    ``moment``, ``sf``, ``cdf``, ``ppf``, ``median``, ``rvs`` and more.
+
+    Attributes
+    ----------
+    method : str
+        The solver; "exact" if the net is a Markov chain.
+    distribution : PhaseType, ZeroInflated, or the simulated times
+        The last has them as ``times``.
+    n_states : int
+        The size of what was solved.
+    error_estimate : float
+        The relative error of the mean; for a simulation, its standard error.
+    fits : dict
+        For "phase_type": the approximations of the delays.
+    """
+
+    method: str
+    distribution: Any
+    n_states: int
+    error_estimate: float
+    fits: dict[str, PhaseType] = field(default_factory=dict)
+
+    def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The confidence limits of a simulated mean.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+        """
+        if self.method != "simulation":
+            raise ValueError(f"Only simulation has a sampling error, but this is {self.method!r}.")
+        level, mean = (1 + check_fraction(confidence, "confidence")) / 2, self.distribution.mean()
+        reach = self.error_estimate * float(stdtrit(len(self.distribution.times) - 1, level))
+        return mean * max(1 - reach, 0), mean * (1 + reach)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "distribution":
+            raise AttributeError(name)
+        return getattr(self.distribution, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(n for n in dir(self.distribution) if not n.startswith("_"))]
+
+    def __repr__(self) -> str:
+        mean = self.distribution.mean()
+        error = f" ± {mean * self.error_estimate:.2g}" if self.error_estimate else ""
+        return f"<TimeTo ({self.method}): mean {mean:.6g}{error}>"
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedTimes:
+    """Their own distribution, with the methods of a frozen SciPy one."""
+
+    times: Array  # ascending
+
+    def mean(self) -> float:
+        return float(self.times.mean())
+
+    def var(self) -> float:
+        return float(self.times.var(ddof=1))
+
+    def std(self) -> float:
+        return float(self.times.std(ddof=1))
+
+    def moment(self, order: int) -> float:
+        return float(np.mean(self.times ** check_integer(order, "order", least=0)))
+
+    def cdf(self, t: ArrayLike) -> Any:
+        times, n = as_numbers(t, "t"), len(self.times)
+        counts = np.searchsorted(self.times, times, side="right")
+        is_open = (times > 0) & np.isfinite(times) & (self.times[0] < self.times[-1])
+        if (is_open & (counts % n == 0)).any():
+            warn(
+                f"All of the {n:,} runs ended on one side of a time that was asked for. The chance "
+                f"of the other side is given as 0, but may be up to {3 / n:.1g}."
+            )
+        return np.where(np.isnan(times), np.nan, counts / n)[()]
+
+    def sf(self, t: ArrayLike) -> Any:
+        return 1 - self.cdf(t)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        levels, n = as_numbers(q, "q"), len(self.times)
+        is_level, tails = (levels >= 0) & (levels <= 1), np.minimum(levels, 1 - levels)
+        if ((tails > 0) & (tails < 1 / n)).any():
+            warn(f"{n:,} runs cannot show a quantile that far out: this is the most extreme run.")
+        found = np.quantile(self.times, np.where(is_level, levels, 0), method="inverted_cdf")
+        return np.where(is_level, found, np.nan)[()]
+
+    def isf(self, q: ArrayLike) -> Any:
+        return self.ppf(1 - as_numbers(q, "q"))
+
+    def median(self) -> float:
+        return float(self.ppf(0.5))
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        tail = (1 - as_numbers(confidence, "confidence")) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def restricted_mean(self, t: ArrayLike) -> Any:
+        return np.vectorize(lambda end: np.minimum(self.times, end).mean())(as_numbers(t, "t"))[()]
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
+        return as_generator(random_state).choice(self.times, size)

@@ -1,0 +1,135 @@
+"""Chains that are large, stiff, nearly decomposable, or interesting for their rarest states."""
+
+from functools import reduce
+
+import numpy as np
+import pytest
+from chains import birth_death, random_generator, side_by_side
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+from oracles import seeds
+from scipy import sparse, stats
+
+from sklph.markov import CTMC
+from sklph.markov._solvers import uniformization
+
+
+def product_form(parts):
+    """Independent birth-death chains of (states, up, down), and their steady state."""
+    logs = [np.arange(n) * np.log(up / down) for n, up, down in parts]
+    shares = [np.exp(each - np.logaddexp.reduce(each)) for each in logs]
+    return side_by_side([birth_death(n, up, down) for n, up, down in parts]), reduce(
+        np.kron, shares
+    )
+
+
+def units(rates, t):
+    """Independent units of (failure, repair), all up at first, and their distribution at t."""
+    shares = [
+        np.array([b + a * np.exp(-(a + b) * t), -a * np.expm1(-(a + b) * t)]) / (a + b)
+        for a, b in rates
+    ]
+    return CTMC(side_by_side([birth_death(2, a, b) for a, b in rates])), reduce(np.kron, shares)
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.parametrize(
+    "parts",
+    [
+        pytest.param([(2, 1e-4, 1)] * 14, id="rare failures"),
+        pytest.param([(2, 1, 1e-4)] * 12, id="a rare start"),
+        pytest.param([(4, 1e-6, 3e-6)] + [(6, 1, 1.5)] * 5, id="nearly decomposable"),
+        pytest.param([(6, 1, 1.5)] * 4 + [(3, 1e-14, 3e-14)], id="all but decomposable"),
+        pytest.param([(3, 10.0**-k, 2 * 10.0**-k) for k in range(8)], id="eight time scales"),
+        pytest.param([(20, 1, 100), (20, 5, 1), (20, 1, 1e6)], id="steep"),
+    ],
+)
+def test_every_long_run_probability_has_relative_accuracy(parts, solver):
+    generator, expected = product_form(parts)
+    assert_allclose(CTMC(generator).steady_state(solver), expected, rtol=1e-8)
+
+
+def test_five_of_fourteen_units_down():
+    probabilities = CTMC(product_form([(2, 1e-4, 1)] * 14)[0]).steady_state()
+    down = np.bitwise_count(np.arange(2**14))
+    expected = stats.binom(14, 1e-4 / (1 + 1e-4)).sf(4)
+    assert probabilities[down >= 5].sum() == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [(300, 1, 1.1), (300, 1, 1.2)],
+        [(200, 100, 1), (200, 1, 1000)],  # The first state is 1e-400 of the most probable.
+        [(12, 1, 2)] * 3,
+    ],
+)
+def test_elimination_of_grids(parts):
+    generator, expected = product_form(parts)
+    assert_allclose(CTMC(generator).steady_state("gth"), expected, rtol=1e-10, atol=1e-250)
+
+
+@settings(max_examples=10)
+@given(seed=seeds)
+def test_both_solvers_balance_a_sparse_chain_with_hubs_and_wild_rates(seed):
+    rng, n = np.random.default_rng(seed), 600
+    sources = np.r_[np.arange(n), rng.integers(n, size=n), np.zeros(n // 2, int)]
+    targets = np.r_[np.roll(np.arange(n), 1), rng.integers(n, size=n + n // 2)]
+    rates = sparse.csr_array((10 ** rng.uniform(-6, 2, len(sources)), (sources, targets)), (n, n))
+    rates = sparse.csr_array(rates - sparse.diags_array(rates.diagonal()))
+    chain = CTMC(rates - sparse.diags_array(rates.sum(axis=1)))
+    direct = chain.steady_state("gth").to_numpy()
+    assert_allclose(direct @ rates, direct * rates.sum(axis=1), rtol=1e-12)
+    assert_allclose(chain.steady_state("iterative"), direct, rtol=1e-7)
+
+
+def test_derivatives_of_rare_states_in_a_nearly_decomposable_chain():
+    slow, fast = birth_death(4, 1e-6, 3e-6), [birth_death(5, 1e-3, 1.0)] * 5
+    by_up = side_by_side([birth_death(4, 1.0, 0.0), *(0 * each for each in fast)])
+    chain = CTMC(side_by_side([slow, *fast]), params={"up": 1e-6}, derivatives={"up": by_up})
+    measure, level = chain.measure(), np.repeat(np.arange(4), 5**5)
+    expected = measure.value * (level - measure.value @ level) / 1e-6
+    assert_allclose(measure.gradient["up"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "uniformization", "squaring", "krylov"])
+@pytest.mark.parametrize("t", [1e-3, 10, 1e4])
+def test_every_transient_probability_has_relative_accuracy(method, t):
+    chain, expected = units([(1e-4, 1.0)] * 7, t)
+    assert_allclose(chain.transient(t, method), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["uniformization", "squaring"])
+def test_states_that_take_many_jumps_in_a_short_time(method):
+    found = CTMC(birth_death(101, 1.0, 0.0)).transient(0.5, method)
+    assert_allclose(found[:100], stats.poisson(0.5).pmf(np.arange(100)), rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov"])
+@pytest.mark.parametrize(("rates", "t"), [((1e-4, 1e-2), 100), ((1e-2, 1e-9), 3000)])
+def test_rare_states_of_a_large_stiff_chain(method, rates, t):
+    chain, expected = units([rates] * 10 + [(1e4, 1e5)], t)
+    assert_allclose(chain.transient(t, method), expected, rtol=1e-7, atol=1e-40)
+
+
+def test_uniformization_stops_once_the_chain_has_settled(monkeypatch):
+    monkeypatch.setattr(uniformization, "_LIMIT_COST", 0)
+    chain, expected = units([(1e-4, 1.0)] * 10, 1e15)
+    assert_allclose(chain.transient(1e15, "uniformization"), expected, rtol=1e-9)
+    chain, share = units([(1.0, 3.0)], 0)[0], 1 / 4
+    assert chain.cumulative(1e4, "uniformization")[1] == pytest.approx(share * (1e4 - 1 / 4), 1e-12)
+
+
+def test_settling_waits_for_slow_parts_and_for_states_that_empty(monkeypatch):
+    monkeypatch.setattr(uniformization, "_LIMIT_COST", 0)
+    for rates, t in (([(1.0, 2.0), (1e-12, 1e-12)], 2000), ([(1.0, 2.0), (0.1, 0.0)], 2000)):
+        chain, expected = units(rates, t)
+        assert_allclose(chain.transient(t, "uniformization"), expected, rtol=1e-9)
+    assert_allclose(chain.transient(1e13, "uniformization"), [0, 2 / 3, 0, 1 / 3], rtol=1e-9)
+
+
+def test_a_stiff_chain_in_which_a_front_travels_through_the_states():
+    rates = random_generator(np.random.default_rng(0), 3, 1) * 30
+    chain = CTMC(side_by_side([birth_death(800, 1.0, 0.0), sparse.csr_array(rates)]))
+    found = chain.transient(500).to_numpy().reshape(-1, 3).sum(axis=1)
+    assert_allclose(found[:-1], stats.poisson(500).pmf(np.arange(799)), rtol=1e-6, atol=1e-40)
