@@ -63,7 +63,7 @@ def cluster(n):
     parts = {"left": (n, 500, 2), "right": (n, 500, 2), "line": (1, 5000, 0.125)}
     parts |= {"to_left": (1, 4000, 0.25), "to_right": (1, 4000, 0.25)}
     for up, (count, life, repair) in parts.items():
-        net.place(up, count).place(down := f"{up} down").place(shop := f"{up} in repair")
+        net.place(up, count).place(down := f"{up}_down").place(shop := f"{up}_in_repair")
         moves(net, f"fail {up}", 1 / life, up, down, servers="infinite")
         moves(net, f"inspect {up}", 10, f"{down} idle", shop)
         moves(net, f"repair {up}", repair, shop, f"{up} idle")
@@ -114,7 +114,7 @@ CASES = {
         "tandem/tandem.sm",
         "c=255",
         (lambda m: m["first"] + m["second"], "sc+sm"),
-        (lambda m: m["second"] == 5, "sm=5"),
+        (lambda m: m["first"] == 255, "sc=255"),
         2,
     ),
     "polling 13": Case(

@@ -11,7 +11,7 @@ from common import describe_machine, rough, show, timed
 from prism_nets import CASES
 
 QUESTIONS = ("steady state", "transient", "cumulative", "time to")
-PATIENCE = 100  # seconds; Storm is then counted as having taken that long
+PATIENCE = 60  # seconds; Storm is then counted as having taken that long
 
 
 def ours(case, question):
@@ -24,9 +24,10 @@ def ours(case, question):
     return solve(case.t).expect(reward).item()
 
 
-def storm(case, question, folder, answers):
+def storm(name, question, folder, answers):
     import stormpy
 
+    case = CASES[name]
     with tempfile.TemporaryDirectory() as scratch:
         model = Path(scratch) / "model.sm"
         rewards = f'\nrewards "asked" true : {case.reward[1]}; endrewards\n'
@@ -42,7 +43,7 @@ def storm(case, question, folder, answers):
     properties = stormpy.parse_properties(formula, program)
     built, building = timed(lambda: stormpy.build_model(program, properties))
     result, solving = timed(lambda: stormpy.model_checking(built, properties[0]))
-    answers.put((result.at(built.initial_states[0]), building + solving))
+    answers.put((result.get_value(built.initial_states[0]), building + solving))
 
 
 def storm_apart(*arguments):
@@ -67,7 +68,7 @@ def main():
         n_states = case.build().to_ctmc().n_states
         for question in QUESTIONS:
             value, seconds = timed(lambda c=case, q=question: ours(c, q), 3)
-            theirs = storm_apart(case, question, options.models) if with_storm else (np.nan,) * 2
+            theirs = storm_apart(name, question, options.models) if with_storm else (np.nan,) * 2
             rows.append(
                 {
                     "model": name,

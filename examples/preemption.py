@@ -28,7 +28,8 @@ def idle(m):
 times = np.linspace(0, 5, 101)
 _, ax = plt.subplots(layout="constrained")
 for method in ("phase_type", "supplementary", "simulation"):
-    result = net.transient(times, method, n_runs=2000, random_state=0)
+    options = {"n_runs": 2000, "random_state": 0} if method == "simulation" else {}
+    result = net.transient(times, method, **options)
     TransientDisplay.from_result(result, idle, ax=ax)
 ax.set(ylabel="probability of being idle")
 print(f"idle in the long run: {net.steady_state().expect(idle):.4f}")

@@ -71,6 +71,19 @@ def test_incidents_to_availability(figures):
     assert low < expected < high < low + 0.003
 
 
+def test_repair_logs_to_mttf(figures):
+    # Repairs are short, so the plant fails at a rate near 3 * 2 * repair / (life + repair)**2. It
+    # starts with new pumps, which adds the better part of a life.
+    rng = np.random.default_rng(0)
+    age, life = 24 * rng.uniform(0, 400, 150), 1000 * rng.weibull(2, 150)
+    repair = rng.lognormal(np.log(10), 0.5, 150)[life < age].mean()
+    seen = stats.CensoredData.right_censored(np.minimum(life, age), life > age)
+    life = stats.weibull_min(*stats.weibull_min.fit(seen, floc=0)).mean()
+    value, _, low, high = figures("time to failure")
+    assert value == pytest.approx((life + repair) ** 2 / (6 * repair) + life / 2, rel=0.05)
+    assert low < 12_164 < high < 1.6 * low  # That is the value for the laws behind the log.
+
+
 def test_geyser(figures):
     x = load_faithful().duration
     assert figures("steps of") == [1]

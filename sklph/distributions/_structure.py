@@ -5,9 +5,10 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
+from scipy import sparse
 
 from .._checks import as_numbers, refuse_entries
+from .._kernels.shared.reach import reach
 from .._typing import Array
 
 # A row whose sum is this far above 0, relative to its diagonal, is taken as mistyped.
@@ -18,8 +19,8 @@ def reachable(rates: Any, sources: Array) -> Array:
     """Which states can be reached from those marked in `sources`. `rates` may be sparse."""
     if sources.all() or not sources.any():
         return sources
-    distances = dijkstra(rates > 0, indices=np.flatnonzero(sources), min_only=True)
-    return np.isfinite(distances)
+    arcs = sparse.csr_array(rates, dtype=float)
+    return reach(arcs.indptr, arcs.indices, arcs.data, sources)
 
 
 def check_rates(values: Any, name: str, length: int, length_of: str) -> Array:

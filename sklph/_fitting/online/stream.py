@@ -1,7 +1,7 @@
 """One variable's stream: its current segment, the closed ones, and the library of their regimes.
 
 Single rows can tune a model, but cannot change its structure or bring a dead phase back. So a
-segment also gets batch fits of all its rows: whenever it has grown fourfold, and whenever rows have
+segment also gets batch fits of all its rows: whenever it has grown enough, and whenever rows have
 surprised its model. Every event is tied to a position, so chunking makes no difference.
 """
 
@@ -27,7 +27,7 @@ from .policy import Care, Policy
 
 _POSITION, _N_RECENT, _ELAPSED, _SMALLEST, _EVENT = range(5)
 _FEWEST_ROWS = 5  # for the first model after an alarm
-_GROWTH = 4  # of a segment, from one routine batch fit to the next
+_GROWTH = 4  # of a mature segment, from one routine batch fit to the next
 _QUIET_BLOCKS = 4  # Rows that have proved independent are checked in one block of so many.
 _SURPRISE = (10, 0.002)  # that calls for a batch fit: in all, and for each row of the last one
 # Gaps between the distribution functions of the model and the rows, beyond chance: from which the
@@ -161,7 +161,7 @@ class Stream:
         if age < policy.warmup or self.learner is None:
             self.next_fit = (age // policy.warmup + 1) * policy.warmup
         elif age < block:
-            self.next_fit = min(_GROWTH * age, block)
+            self.next_fit = min(max(2 * age, _GROWTH * policy.warmup), block)
         elif policy.forgetting_factor:  # A model that forgets never comes to rest.
             self.next_fit = age + min(age, 8 * block)
         else:

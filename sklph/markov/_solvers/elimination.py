@@ -19,10 +19,10 @@ _WEAK, _LOST = 1e-200, 1e-295  # pivots, the first as a share of its state's out
 
 
 class Plan:
-    """An order of elimination that ends in `root`. It is worked out only as far as it is needed."""
+    """An order of elimination. It is worked out only as far as it is needed."""
 
-    def __init__(self, generator: Generator, root: int) -> None:
-        self.generator, self.root = generator, root
+    def __init__(self, generator: Generator) -> None:
+        self.generator = generator
 
     def cost(self, most: float) -> float:
         """In nanoseconds, roughly; inf if that is more than `most`, or memory would not do."""
@@ -37,9 +37,16 @@ class Plan:
     def fronts(self) -> Fronts:
         return Fronts(self._graph, *self._dissection.result())
 
-    def factors(self, generator: Generator) -> SparseFactors:
-        """Of any generator with the same arcs."""
-        return SparseFactors(self.fronts, generator.incoming, generator.incoming.T.tocsr())
+    def factors(self, generator: Generator, root: int) -> SparseFactors:
+        """Of any generator with the same arcs. The root is the state that is left."""
+        if root == len(generator) - 1:
+            fronts = self.fronts
+        else:
+            order, firsts = self._dissection.result()
+            place = int(np.argmax(order == root))
+            firsts = np.union1d(firsts - (firsts > place), len(order) - 1).astype(np.int32)
+            fronts = Fronts(self._graph, np.append(np.delete(order, place), order[place]), firsts)
+        return SparseFactors(fronts, generator.incoming, generator.incoming.T.tocsr())
 
     @cached_property
     def _graph(self) -> Any:
@@ -51,19 +58,22 @@ class Plan:
         degrees = np.diff(self._graph.indptr)
         hubs = np.flatnonzero(degrees > 10 * degrees.mean())
         hubs = hubs[np.argsort(degrees[hubs], kind="stable")][-_MOST_HUBS:]
-        return Dissection(self._graph, np.append(hubs[hubs != self.root], self.root))
+        last = len(degrees) - 1
+        return Dissection(self._graph, np.append(hubs[hubs != last], last))
 
 
 class Elimination:
-    def __init__(self, plan: Plan) -> None:
-        self.generator = plan.generator
+    """`root` is a guess at the most probable state. A bad one only costs time."""
+
+    def __init__(self, plan: Plan, root: int) -> None:
+        self._plan = plan
         for _ in range(3):
-            self._factor(plan)
+            self._factor(root)
             # A state with next to no way on is far more probable than all that come after it.
             pivots = self._factors.pivots()
-            if not (weak := pivots < _WEAK * self.generator.outflow).any():
+            if not (weak := pivots < _WEAK * plan.generator.outflow).any():
                 break
-            plan = Plan(self.generator, int(np.argmax(weak)))
+            root = int(np.argmax(weak))
         if not pivots.min() > _LOST:
             raise ConvergenceError("Parts of the chain are joined by flows too small for a double.")
         self.stationary = self._factors.stationary()
@@ -71,9 +81,9 @@ class Elimination:
     def solve(self, supply: Array) -> Array:
         """One x with x Q + supply = 0. Only a probable root leaves it accurate."""
         if self.stationary[self._root] < 1e-3 * self.stationary.max():
-            self._factor(Plan(self.generator, int(np.argmax(self.stationary))))
+            self._factor(int(np.argmax(self.stationary)))
         return self._factors.solve(supply)
 
-    def _factor(self, plan: Plan) -> None:
+    def _factor(self, root: int) -> None:
         vars(self).pop("_factors", None)  # so that two never take memory at once
-        self._factors, self._root = plan.factors(self.generator), plan.root
+        self._factors, self._root = self._plan.factors(self._plan.generator, root), root

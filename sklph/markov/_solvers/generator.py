@@ -78,7 +78,7 @@ class Generator:
 
     @property
     def cost_of_step(self) -> float:
-        return 0.7 * self.incoming.nnz + 1.5 * len(self) + 50
+        return 0.8 * self.incoming.nnz + 3 * len(self) + 100
 
     @property
     def cost_of_sweep(self) -> float:

@@ -62,7 +62,9 @@ class Iteration:
         noise = np.random.default_rng(0).random(n) + np.linspace(-1, 0, n)
         if stationary is None:
             # Sweeps soon raise a probability that is too small, but lower a large one slowly.
-            self.relaxation.balance(first := np.full(n, 1 / n))
+            first, source = np.zeros(n), np.eye(1, n)[0] * generator.outflow[0]
+            Sweeps(generator, (1, 0)).correct(first, source)
+            self.relaxation.balance(first)
             first = np.log(first)
         else:
             self._unit = np.maximum(stationary, FLOOR)

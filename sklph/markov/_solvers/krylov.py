@@ -35,8 +35,10 @@ class Krylov:
 
     def __init__(self, generators: Jet, keys: list[Key]) -> None:
         self.generators, self.keys, self.n = generators, keys, len(generators[()])
-        self._plan = Plan(self._leaking(1), self.n)
-        self._factors = lru_cache(2)(lambda shift: self._plan.factors(self._leaking(1 / shift)))
+        self._plan = Plan(self._leaking(1))
+        self._factors = lru_cache(2)(
+            lambda shift: self._plan.factors(self._leaking(1 / shift), self.n)
+        )
 
     def cost(self, times: Array, most: float) -> float:
         """In nanoseconds, roughly; inf if that is more than `most`."""
@@ -46,7 +48,7 @@ class Krylov:
         factoring = self._plan.cost(most / n_factorings)
         if factoring == np.inf:
             return np.inf
-        return n_factorings * factoring + 100 * len(shifts) * self._cost_of_solving
+        return n_factorings * factoring + 60 * len(shifts) * self._cost_of_solving
 
     def rows(
         self, x: Array, total: Array, lengths: Array, integrate: bool, patience: float

@@ -10,6 +10,7 @@ from . import ConvergenceError
 from .elimination import Elimination, Plan
 from .generator import Generator
 from .iteration import Iteration
+from .multilevel import Sweeps
 
 _TRIFLE = 1e7  # nanoseconds, for which nobody would give up the last digits
 _GROUPING = 300  # sweeps to go, from which coarse chains repay their making
@@ -25,7 +26,7 @@ class Options:
 class System:
     def __init__(self, generator: Generator, options: Options) -> None:
         self.generator, self.options = generator, options
-        self._plan = Plan(generator, 0)
+        self._plan = Plan(generator)
         least = _TRIFLE + generator.depth() * generator.cost_of_sweep  # that iteration would take
         self._is_direct = options.solver == "gth" or self._is_cheaper_than(least)
         self._needs_groups = False
@@ -51,7 +52,9 @@ class System:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        return Elimination(self._plan)
+        guess = np.ones(len(self.generator))
+        Sweeps(self.generator).balance(guess)
+        return Elimination(self._plan, int(np.argmax(guess)))
 
     def _is_cheaper_than(self, nanoseconds: float) -> bool:
         return self.options.solver == "auto" and self._plan.cost(nanoseconds) < np.inf

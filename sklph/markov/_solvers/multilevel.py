@@ -120,7 +120,7 @@ class Multilevel:
         shares = x / masses[self.grouping.labels]
         coarse = self.grouping.coarse(self.generator, shares)
         if self.grouping.above is None:
-            return shares, masses, Elimination(Plan(coarse, int(np.argmax(masses))))
+            return shares, masses, Elimination(Plan(coarse), int(np.argmax(masses)))
         return shares, masses, Multilevel(coarse, self.grouping.above, masses)
 
 

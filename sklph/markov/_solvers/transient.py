@@ -21,7 +21,7 @@ _MOST_SQUARED = 4000  # states
 _TRIFLE = 1e8  # nanoseconds, for which nobody would give up a bound on the error
 # The chain may settle long before the last time. Uniformization gets this share of a rival's cost
 # to find that out.
-_HEAD_START = 0.6
+_HEAD_START = 1.0
 
 
 class Transient:

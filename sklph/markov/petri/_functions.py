@@ -90,7 +90,7 @@ def _on_columns(call: Callable[[Any], Any], markings: Array, read: set[int]) -> 
         return None
     if values.shape != markings.shape:
         return None if read or values.ndim else np.broadcast_to(values, len(markings))
-    for k in {0, len(markings) // 2, len(markings) - 1} if len(markings) > 1 else ():
+    for k in range(len(markings) - 1, 0, -max(len(markings) // 3, 100)):
         with suppress(Exception):  # It may take nothing but columns.
             alone = call(markings[k])
             if alone != values[k] and not abs(float(alone - values[k])) <= 1e-12 * abs(alone):

@@ -23,7 +23,7 @@ from ._skeleton import Skeleton
 
 _MOST_CELLS = 2 * 10**8  # of nodes times ages
 # Operations in one run whose step is not the user's; and up to which rare markings count as well.
-_MOST_WORK, _LITTLE_WORK, _RAREST = 1e10, 3e7, 1e-12
+_MOST_WORK, _LITTLE_WORK, _RAREST = 5e9, 3e7, 1e-12
 _MOST_HALVINGS = 12
 _OUTLIVED = 1e-18  # the chance of a delay that is left out
 _NEGLIGIBLE = 1e-40  # in a step's matrix
@@ -152,7 +152,7 @@ def _march(ages: Ages, ticks: Array, most_work: float) -> tuple[Array, Array] | 
             done += count
             if before is not None:
                 drift = np.abs(ages.cells - before) / (before + 1e-280)
-                is_still = (drift.max() - 1e-14) * (ticks[-1] - done) < _DRIFT
+                is_still = (drift.max() - 1e-14) * (ticks[-1] + 2 - done) < _DRIFT
         rows.append([ages.now.copy(), ages.sums + (tick - done) * ages.now])
     return np.array(rows)[:, 0], np.array(rows)[:, 1]
 

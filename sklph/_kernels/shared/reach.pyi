@@ -1,0 +1,3 @@
+from ..._typing import Array
+
+def reach(starts: Array, targets: Array, rates: Array, sources: Array) -> Array: ...
