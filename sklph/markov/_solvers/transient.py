@@ -19,9 +19,6 @@ METHODS = ("auto", "uniformization", "squaring", "krylov")
 
 _MOST_SQUARED = 4000  # states
 _TRIFLE = 1e8  # nanoseconds, for which nobody would give up a bound on the error
-# The chain may settle long before the last time. Uniformization gets this share of a rival's cost
-# to find that out.
-_HEAD_START = 1.0
 
 
 class Transient:
@@ -36,30 +33,27 @@ class Transient:
     def evolve(self, initial: Jet, times: Array, integrate: bool, method: str) -> Jet:
         """For each key, a row for each time: of the distribution, or of its integral till then."""
         distinct, places = np.unique(times, return_inverse=True)
-        most_steps, patience = np.inf if method == "uniformization" else 0, np.inf
         if method == "auto":
-            (method, most_steps), patience = self.choose(distinct), self._stepping(distinct)
-        rows: list[Array] = []
-        now, x = 0.0, self._joined(initial)
-        total = 0 * x
-        if most_steps:
-            walk = self._walk(x)
-            rows = walk.rows(distinct, integrate, most_steps)
-            now, x, total = walk.now, walk.vector, walk.integral
-        if len(rest := distinct[len(rows) :]) and method == "squaring":
-            dense = {key: each.matrix().toarray() for key, each in self.generators.items()}
-            ladder = Ladder(dense, self.keys, rest.min(where=rest > 0, initial=np.inf))
-            rows += list(np.hstack(list(ladder.evolve(initial, rest, integrate).values())))
-        elif len(rest):
-            try:
-                rows += self._krylov.rows(x, total, np.diff(rest, prepend=now), integrate, patience)
-            except TooSlow:
-                rows = self._walk(self._joined(initial)).rows(distinct, integrate)
+            method, most_steps = self.choose(distinct)
+            # Krylov may take far more than its estimate, which earns uniformization another try.
+            tries = [
+                (most_steps, 2 * most_steps * self._step),
+                (10 * most_steps, self._stepping(distinct)),
+            ]
+        else:
+            tries = [(np.inf if method == "uniformization" else 0, np.inf)]
+        for most_steps, patience in [*tries, (np.inf, 0)]:
+            with suppress(TooSlow):
+                rows = self._rows(initial, distinct, integrate, method, most_steps, patience)
+                break
         table = np.array([rows[place] for place in places])
         return dict(zip(self.keys, np.split(table, len(self.keys), axis=1), strict=True))
 
     def choose(self, times: Array) -> tuple[str, float]:
-        """The method for stiff stretches, and the steps that uniformization may take before it."""
+        """The method for stiff stretches, and the steps that uniformization may take before it.
+
+        The chain may settle long before the last time. To find out, it gets its rival's cost.
+        """
         n, stepping, squaring = self.n, self._stepping(times), np.inf
         if n <= _MOST_SQUARED:
             product = (n**3 / 10 + len(times) * n**2 / 8 + 1e4) * (2 * len(self.keys) - 1)
@@ -70,7 +64,33 @@ class Transient:
             rival, method = min((squaring, "squaring"), (cost, "krylov"))
         if stepping <= rival:
             return "uniformization", np.inf
-        return method, _HEAD_START * rival / self._step if rival > _TRIFLE / 10 else 0
+        return method, rival / self._step if rival > _TRIFLE / 10 else 0
+
+    def _rows(
+        self,
+        initial: Jet,
+        times: Array,
+        integrate: bool,
+        method: str,
+        most_steps: float,
+        patience: float,
+    ) -> list[Array]:
+        """By uniformization as far as its steps go, and then by `method`."""
+        rows: list[Array] = []
+        now, x = 0.0, self._joined(initial)
+        total = 0 * x
+        if most_steps:
+            walk = self._walk(x)
+            rows = walk.rows(times, integrate, most_steps)
+            now, x, total = walk.now, walk.vector, walk.integral
+        if not len(rest := times[len(rows) :]):
+            return rows
+        if method == "krylov":
+            lengths = np.diff(rest, prepend=now)
+            return rows + self._krylov.rows(x, total, lengths, integrate, patience)
+        dense = {key: each.matrix().toarray() for key, each in self.generators.items()}
+        ladder = Ladder(dense, self.keys, rest.min(where=rest > 0, initial=np.inf))
+        return rows + list(np.hstack(list(ladder.evolve(initial, rest, integrate).values())))
 
     @property
     def _step(self) -> float:

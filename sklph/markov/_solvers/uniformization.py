@@ -17,7 +17,6 @@ from .poisson import Poisson
 MARGIN = 1.02  # of the rate over the largest outflow, so that the steps are not periodic
 _MOST_TIMES = 16  # in one series; each needs a sum of its own
 _CUT, _SETTLED, _TINY = 1e-14, 2e-9, 1e-280
-_RESTLESS = 0.2  # the probability that would move in as many steps again
 _LIMIT_COST = 300  # sweeps
 
 
@@ -75,10 +74,10 @@ class Uniformization:
             elif self._has_settled(before, x, count, terms, done):
                 assert self._limit is not None
                 return sums + np.outer([law.rest(done, kind) for law, kind in terms], self._limit)
-            elif self.n_steps > most_steps / 4:
-                # To settle in time, the bulk of the probability must have come to rest by now.
+            elif (spent := self.n_steps / most_steps) > 1 / 6:
+                # To settle in time, its movement must have come down by that share of the digits.
                 pace = np.abs(x[: self.n] - before[: self.n]).sum() / count
-                if self.n_steps > most_steps or pace * self.n_steps > _RESTLESS:
+                if spent > 1 or pace * self.n_steps > 10 * _SETTLED**spent:
                     return None
             before = x.copy()
         return sums
