@@ -9,6 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from .._typing import Array
 
 _COUNTING = {np.add, np.subtract, np.negative, np.positive}
 _GROWING: dict[Any, Any] = {
@@ -19,35 +22,36 @@ _GROWING: dict[Any, Any] = {
     np.power: np.power,
     np.left_shift: lambda x, shift: x * 2.0**shift,
 }
+_BY_ELEMENT = {np.where, np.clip, np.select, np.round, np.isin, np.zeros_like, np.ones_like}
 _BINARY = "add sub mul truediv floordiv mod pow lshift rshift and or xor"
 _UNARY: dict[str, Any] = {"neg": operator.neg, "abs": abs, "round": round}
 _SAFE = 2**31  # No sum or product of two such numbers overflows.
 
 
-def wrapped(value: Any) -> Any:
+def wrapped(value: Any, escapes: list[str] | None = None) -> Any:
     if kind := _WRAPPERS.get(type(value)):
         return kind(value)
-    if type(value) is np.ndarray and value.ndim:
-        return value.view(Column)
-    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray) and value.ndim:
+        return value if escapes is None else Column(value, escapes)
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biuf":
         return wrapped(value.item())
-    return tuple(map(wrapped, value)) if type(value) is tuple else value
+    return tuple(wrapped(each, escapes) for each in value) if type(value) is tuple else value
 
 
 def plain(value: Any) -> Any:
     if kind := _PLAIN.get(type(value)):
         return kind(value)
-    if isinstance(value, np.ndarray):
-        return value.view(np.ndarray) if value.ndim else value[()]
-    return value
+    if isinstance(value, Column):
+        return value.values
+    return value[()] if isinstance(value, np.ndarray) else value
 
 
-def _applied(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-    values = [plain(value) for value in inputs]
-    if "out" in options:  # as in `x += 1`, whose dtype may have to change
-        (out,) = options["out"]
-        options = {} if isinstance(out, Column) and len(options) == 1 else options
-        options = options and options | {"out": np.asarray(out)}
+def _applied(self: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    values, escapes = [plain(value) for value in inputs], getattr(self, "escapes", None)
+    if isinstance(options.get("out", [None])[0], Column):  # as in `x += 1`, which gets a new one
+        del options["out"]
+    if escapes is not None and (method != "__call__" or ufunc.signature):
+        escapes.append(ufunc.__name__)
     if method == "__call__" and not options and (ufunc in _COUNTING or ufunc in _GROWING):
         arrays = [np.asarray(value) for value in values]
         if ufunc in _COUNTING:
@@ -56,7 +60,7 @@ def _applied(_: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> A
             if any(a.ndim for a in arrays):
                 raise OverflowError("Single markings have integers of any size.")
             values = [a.astype(object) for a in arrays]
-    return wrapped(getattr(ufunc, method)(*values, **options))
+    return wrapped(getattr(ufunc, method)(*values, **options), escapes)
 
 
 def _may_overflow(ufunc: Any, arrays: list[Any]) -> bool:
@@ -68,15 +72,57 @@ def _may_overflow(ufunc: Any, arrays: list[Any]) -> bool:
     return bool(sizes.max() >= 2.0**62) or (ufunc is np.power and bool((arrays[1] < 0).any()))
 
 
-class Column(np.ndarray):  # type: ignore[type-arg]
+class Column(NDArrayOperatorsMixin):
+    """A number for each of many markings. Whatever might mix them is noted in `escapes`."""
+
+    def __init__(self, values: Array, escapes: list[str]) -> None:
+        self.values, self.escapes = values, escapes
+
     __array_ufunc__ = _applied
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return wrapped(super().__array_function__(function, types, args, kwargs))
+        if function not in _BY_ELEMENT:
+            self.escapes.append(function.__name__)
+        return wrapped(
+            function(*_bare(args), **{k: _bare(v) for k, v in kwargs.items()}), self.escapes
+        )
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        self.escapes.append("array")
+        return np.array(self.values, dtype)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A column is neither true nor false.")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self.escapes.append(name)
+        return getattr(self.values, name)
+
+    def __len__(self) -> int:
+        return len(self.__array__())
+
+    def astype(self, dtype: Any) -> "Column":
+        return Column(self.values.astype(dtype), self.escapes)
 
 
-class Count(int):
+def _bare(value: Any) -> Any:
+    return type(value)(map(_bare, value)) if type(value) in (list, tuple) else plain(value)
+
+
+class _Single:
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return wrapped(function(*_bare(args), **{k: _bare(v) for k, v in kwargs.items()}))
+
     __array_ufunc__ = _applied
+
+    def astype(self, dtype: Any) -> Any:
+        return wrapped(np.asarray(plain(self)).astype(dtype))
+
+
+class Count(_Single, int):
+    pass
 
 
 class Truth(Count):
@@ -84,8 +130,8 @@ class Truth(Count):
         return Truth(not self)
 
 
-class Amount(float):
-    __array_ufunc__ = _applied
+class Amount(_Single, float):
+    pass
 
 
 _WRAPPERS: dict[type, type] = {bool: Truth, int: Count, float: Amount}
@@ -94,6 +140,8 @@ _PLAIN = {wrapper: kind for kind, wrapper in _WRAPPERS.items()}
 
 def _binary(operation: Callable[[Any, Any], Any], *, is_reflected: bool = False) -> Any:
     def method(self: Any, other: Any) -> Any:
+        if isinstance(other, Column):
+            return NotImplemented
         own, other = plain(self), other.item() if isinstance(other, np.generic) else plain(other)
         a, b = (other, own) if is_reflected else (own, other)
         if operation is operator.mul and type(a) is type(b) is bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import warn
 from .._typing import Array
 from ..distributions import PhaseType, ZeroInflated
 from ..distributions._structure import reachable
@@ -33,7 +34,9 @@ def marked(states: pd.Index, chosen: Any, name: str) -> Array:
     several = isinstance(chosen, Iterable) and not isinstance(chosen, str)
     labels = chosen if several and not is_state(states, chosen) else [chosen]
     result = np.zeros(len(states), dtype=bool)
-    result[locate(states, labels, name)] = True
+    result[places := locate(states, labels, name)] = True
+    if len(places) == len(states) > 2 and set(states[result]) <= {0, 1}:
+        warn(f"{name} is read as a list of the states 0 and 1. For a mask, use .astype(bool).")
     return result
 
 
@@ -77,9 +80,15 @@ def hitting(chain: Dynamics, keys: list[Key], target: Array, avoid: Array) -> Je
         if key and (abs(each.incoming) @ hopeless)[hopeful | target].any():
             refuse_new_paths(key)
     times = time_inside(generators, initial, keys, hopeful, Options())
-    flows = product(times, {k: each.rates_into(target) for k, each in generators.items()}, keys)
-    result = add(flows, {key: values[target].sum() for key, values in initial.items()})
-    return result | {(): min(result[()], 1)}
+
+    def chance_of(ends: Array) -> Jet:
+        flows = product(times, {k: each.rates_into(ends) for k, each in generators.items()}, keys)
+        return add(flows, {key: values[ends].sum() for key, values in initial.items()})
+
+    if (result := chance_of(target))[()] < 0.5:
+        return result
+    # The digits of a probability near 1, and of its derivatives, are those of the opposite one.
+    return {key: (not key) - value for key, value in chance_of(~(hopeful | target)).items()}
 
 
 def _leading_to(generator: Any, target: Array, allowed: Array) -> Array:

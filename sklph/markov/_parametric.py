@@ -33,7 +33,7 @@ def check_params(params: Mapping[Any, Any] | None) -> dict[str, float]:
 def warn_of_near_misses(given: Iterable[str], used: Iterable[str]) -> None:
     """A name that no rate uses may be meant for a reward, unless it is nearly one that they do."""
     for name in sorted(set(given) - set(used)):
-        for other in get_close_matches(name, sorted(used), n=1, cutoff=0.74):
+        for other in get_close_matches(name, sorted(used), n=1, cutoff=0.6):
             if name.rstrip(digits) != other.rstrip(digits):
                 warn(f"No rate depends on the parameter {name!r}. Did you mean {other!r}?")
 

@@ -62,13 +62,19 @@ def test_the_rest_of_a_sparse_distribution():
     assert pickle.loads(pickle.dumps(found)) == found
 
 
+@pytest.mark.parametrize(("n", "up"), [(1000, 0.97), (2100, 0.98), (2100, 0.99), (3000, 0.95)])
+def test_a_rare_target_far_up_a_slope_takes_an_exponential_time(n, up):
+    time = CTMC(birth_death(n, up, 1.0)).time_to(n - 1)
+    assert time.sf(time.mean()) == pytest.approx(np.exp(-1), rel=1e-7)
+
+
 def test_a_long_line_of_states_is_erlang():
     found, expected = (
         CTMC(birth_death(20_001, 2.0, 0.0)).time_to(20_000),
         stats.gamma(20_000, 0, 0.5),
     )
     times = [9500, 10_000, 10_500]
-    assert_allclose([found.mean(), found.var()], expected.stats(), rtol=1e-9)
+    assert_allclose([found.mean(), found.moment(2)], [10_000, expected.moment(2)], rtol=1e-11)
     assert_allclose(
         [found.cdf(times), found.sf(times)], [expected.cdf(times), expected.sf(times)], 1e-8
     )
@@ -144,6 +150,12 @@ def test_sensitivities_until_absorption(failure):
         ):
             exact = np.array(exact.subs(point), dtype=float)
             assert_allclose(np.ravel(found), exact.ravel(), rtol=1e-6)
+
+
+def test_the_derivative_of_a_probability_near_one():
+    arcs = [(0, "usual", FAILURE), (0, 1, FAILURE), (1, 0, 1), (1, "rare", FAILURE**2)]
+    measure = CTMC.from_transitions(arcs, 0, {"failure": 1e-9}).measure(kind="hitting", target="usual")
+    assert measure.gradient["failure"] == pytest.approx(-2e-9, rel=1e-9, abs=0)
 
 
 def test_a_start_that_depends_on_a_parameter():

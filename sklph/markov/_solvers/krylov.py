@@ -24,6 +24,7 @@ _AGREEMENT, _SMALLEST = 1e-7, 1e-40  # relative, and the probability down to whi
 _MOST_VECTORS, _CHECK_EVERY = 60, 4
 _MOST_HALVINGS, _MOST_STEPS = 20, 64
 _SHIFTS_A_STEP = 12
+_CUTS = np.log(np.geomspace(1e-4, 3e-3, 8))  # below which an eigenvalue of the resolvent is fast
 
 
 class TooSlow(Exception):
@@ -165,15 +166,35 @@ def _arnoldi(resolve: Callable[[Array], Array], x: Array, n_shifts: float) -> Ar
         hessenberg[m, m - 1] = remainder = np.linalg.norm(vector)
         exhausted = remainder < 1e-14
         if exhausted or m % _CHECK_EVERY == 0:
-            # One more column makes the exponential give the mean over the step as well.
-            small = np.eye(m + 1, k=m)
             with np.errstate(all="ignore"):  # A small basis may be unstable.
-                inverse = np.linalg.inv(hessenberg[:m, :m] + 1e-18 * np.eye(m))
-                small[:m, :m] = (np.eye(m) - inverse) * n_shifts
-                both = norm * linalg.expm(small)[:m, [0, m]].T @ basis[:m]
+                both = norm * _evolved(hessenberg[:m, :m], n_shifts) @ basis[:m]
                 is_steady = np.abs(both - last).max() <= _TOLERANCE * np.abs(both).max()
             if exhausted or is_steady:
                 return both if np.abs(both).max() < 1e3 else None
             last = both
         basis[m] = vector / remainder
     return None
+
+
+def _evolved(resolvent: Array, n_shifts: float) -> Array:
+    """The first unit vector after so many shifts, and its mean till then.
+
+    Modes that are over within a tiny part of a shift are split off. Inverting them would give rates
+    that swamp the slow ones in rounding, or that have the wrong sign.
+    """
+    sizes = np.log(np.abs(np.linalg.eigvals(resolvent)) + 1e-300)
+    cut = np.exp(_CUTS[np.abs(sizes - _CUTS[:, None]).min(axis=1).argmax()])
+    form, axes, k = linalg.schur(resolvent, sort=lambda re, im: np.hypot(re, im) > cut)
+    slow, fast, result = form[:k, :k], form[k:, k:], np.zeros((2, len(form)))
+    start = axes[0].copy()
+    if 0 < k < len(form):
+        link = linalg.solve_sylvester(slow, -fast, -form[:k, k:])
+        start[:k] -= link @ start[k:]
+        result[1, k:] = np.linalg.solve(np.eye(len(fast)) - fast, fast @ start[k:]) / n_shifts
+        result[1, :k] = link @ result[1, k:]
+    # One more column makes the exponential give the mean over the step as well.
+    small = np.zeros((k + 1, k + 1))
+    small[:k, :k], small[:k, k] = (np.eye(k) - np.linalg.inv(slow)) * n_shifts, start[:k]
+    both = linalg.expm(small)
+    result[:, :k] += [both[:k, :k] @ start[:k], both[:k, k]]
+    return result @ axes.T

@@ -7,7 +7,7 @@ each step. It ends when the phases of the survivors stop changing: the tail is g
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import gammaln, xlogy
 
 from ..._kernels.chains.stepper import Stepper
 from ..._typing import Array
@@ -125,10 +125,10 @@ class Survival:
             return np.hstack([steps[:, first : law.end], self._after(steps, falls)])
 
         with np.errstate(divide="ignore"):
-            result = logsumexp(terms(law.first) + np.log(law.probabilities), axis=1)
+            result = _log_sum(terms(law.first) + np.log(law.probabilities))
         if result[:ABSORBED].min() < LOG_TINY / 2 and law.first:  # Earlier steps count as well.
             u = np.arange(law.end)
-            result = logsumexp(terms(0) + xlogy(u, law.mean) - law.mean - gammaln(u + 1), axis=1)
+            result = _log_sum(terms(0) + xlogy(u, law.mean) - law.mean - gammaln(u + 1))
         return result
 
     def _after(self, steps: Array, falls: Array) -> Array:
@@ -138,3 +138,10 @@ class Survival:
         with np.errstate(divide="ignore"):
             since = self._log_alive + np.log(-np.expm1(-falls))
         return np.array([alive, alive + np.log(self._hazard or 1), np.logaddexp(before, since)])
+
+
+def _log_sum(rows: Array) -> Array:
+    """SciPy's `logsumexp` takes many times as long for a short row."""
+    tops = np.maximum(rows.max(axis=1), -1e308)
+    with np.errstate(divide="ignore"):
+        return tops + np.log(np.exp(rows - tops[:, None]).sum(axis=1))

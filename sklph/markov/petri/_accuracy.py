@@ -17,7 +17,7 @@ from ._graph import Graph
 from ._query import Query
 
 RARE = 0.01  # a share of the probability; the error in a rarer marking is measured against this
-_SMOOTHED = 0.15  # A variance of so many periods squared damps a cycle to a twentieth.
+_SMOOTHED = 0.02  # A variance of so many periods squared takes a third off a cycle's swing.
 _FEWEST_PERIODS = 10
 
 
@@ -78,3 +78,7 @@ def _in_step(graph: Graph, query: Query, times: Array) -> Array:
     chain = Generator.of(sparse.csr_array((rates, ends), shape=(n + 1, n + 1)))
     initial: Jet = {(): np.append(start, 1 - start.sum()).clip(0)}
     return Transient({(): chain}, [()], None).evolve(initial, times, False, "auto")[()][:, :-1]
+
+
+def as_percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.95 else "100% or more"

@@ -3,12 +3,14 @@
 import dis
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..._typing import Array
 from .._counts import Column, Count, plain
+
+_MOST_CALLS, _CHECKS = 20_000, 200  # for a function that may have mixed the markings of its columns
 
 
 class _Marking(Mapping[str, Any]):
@@ -16,11 +18,12 @@ class _Marking(Mapping[str, Any]):
 
     def __init__(self, rows: Mapping[str, int], tokens: Array, which: Any, read: set[int]) -> None:
         self._rows, self._tokens, self._which, self._read = rows, tokens, which, read
+        self.escapes: list[str] = []
 
     def __getitem__(self, place: str) -> Any:
         self._read.add(self._rows[place])
         counts = self._tokens[self._rows[place]][self._which]
-        return counts.astype(np.int64).view(Column) if counts.ndim else Count(counts)
+        return Column(counts.astype(np.int64), self.escapes) if counts.ndim else Count(counts)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
@@ -44,25 +47,32 @@ def evaluate(
     markings = np.arange(tokens.shape[1]) if markings is None else markings
     read: set[int] = set()
 
-    def call(which: Any) -> Any:
-        return plain(function(_Marking(rows, tokens, which, read)))
+    def call(marking: Any) -> Any:
+        return plain(function(_Marking(rows, tokens, marking, read)))
 
     with np.errstate(all="ignore"):
-        if (values := _on_columns(call, markings, read)) is not None:
-            return values
-        # Markings that agree in the places that the function reads need only one call.
-        while True:
-            known = sorted(read)
-            firsts, kinds = _distinct(tokens[known][:, markings])
-            try:
-                results = [call(marking) for marking in markings[firsts]]
-            except KeyError as error:
-                raise ValueError(f"{name} asks for the unknown place {error}.") from error
-            if len(read) == len(known) or len(firsts) == len(markings):
-                break
-    if any(result is None or np.ndim(result) for result in results):
-        raise ValueError(f"{name} must give one number for a marking; got {results[0]!r}.")
-    return np.array(results)[kinds]
+        columns = _Marking(rows, tokens, markings, read)
+        values = _on_columns(function, columns, len(markings), read)
+        if values is None:
+            values = _one_by_one(call, tokens, markings, read, name)
+        elif columns.escapes:  # as by `np.sum`, which was meant for the places of one marking
+            with suppress(TypeError, AttributeError, IndexError):  # It may take only columns.
+                some = np.arange(len(markings))
+                if len(_distinct(tokens[sorted(read)][:, markings])[0]) > _MOST_CALLS:
+                    some = some[:: len(some) // _CHECKS]
+                alone = _one_by_one(call, tokens, markings[some], read, name)
+                if len(some) == len(markings):
+                    values = alone
+                elif not np.allclose(alone, values[some], 1e-12, 0, equal_nan=True):
+                    values = _one_by_one(call, tokens, markings, read, name)
+    if (
+        values.dtype.kind == "i"
+        and len(values)
+        and -3 < values.min() <= values.max() < 0
+        and _inverts(function)
+    ):
+        _refuse_inversion(name, values)
+    return values
 
 
 def holds(
@@ -75,27 +85,46 @@ def holds(
     """As `evaluate`, for a condition."""
     values = evaluate(condition, places, tokens, name, markings)
     if values.dtype.kind == "i" and (values < 0).any() and _inverts(condition):
-        raise ValueError(
-            f"{name} gives {values.min()}: `~` was applied to a plain Python condition or to a "
-            "number. Use `not`, or compare the number with 0."
-        )
+        _refuse_inversion(name, values)
     return values.astype(bool)
 
 
-def _on_columns(call: Callable[[Any], Any], markings: Array, read: set[int]) -> Array | None:
-    """None if the function cannot take columns, or mixes their markings, as `np.sum` would."""
+def _on_columns(function: Any, columns: _Marking, size: int, read: set[int]) -> Array | None:
+    """None if the function cannot take columns."""
     try:
-        values = np.asarray(call(markings))
+        values = np.asarray(plain(function(columns)))
     except Exception:  # It uses `if`, `and` or `min`; any real fault will show again.
         return None
-    if values.shape != markings.shape:
-        return None if read or values.ndim else np.broadcast_to(values, len(markings))
-    for k in range(len(markings) - 1, 0, -max(len(markings) // 3, 100)):
-        with suppress(Exception):  # It may take nothing but columns.
-            alone = call(markings[k])
-            if alone != values[k] and not abs(float(alone - values[k])) <= 1e-12 * abs(alone):
-                return None
-    return values
+    return (
+        np.broadcast_to(values, size)
+        if values.shape == (size,) or not (read or values.ndim)
+        else None
+    )
+
+
+def _one_by_one(
+    call: Callable[[Any], Any], tokens: Array, markings: Array, read: set[int], name: str
+) -> Array:
+    """Markings that agree in the places that the function reads need only one call."""
+    while True:
+        known = sorted(read)
+        firsts, kinds = _distinct(tokens[known][:, markings])
+        try:
+            results = [call(marking) for marking in markings[firsts]]
+        except KeyError as error:
+            raise ValueError(f"{name} asks for the unknown place {error}.") from error
+        if len(read) == len(known) or len(firsts) == len(markings):
+            break
+    if any(result is None or np.ndim(result) for result in results):
+        raise ValueError(f"{name} must give one number for a marking; got {results[0]!r}.")
+    return np.array(results)[kinds]
+
+
+def _refuse_inversion(name: str, values: Array) -> NoReturn:
+    raise ValueError(
+        f"{name} gives {values.min()}: `~` was applied to a plain Python condition or to a number. "
+        "Use `not`, or compare the number with 0."
+    )
 
 
 def _inverts(function: Callable[..., Any]) -> bool:

@@ -11,7 +11,7 @@ from ..._checks import warn
 from ..._typing import Array
 from .._dynamics import steady_jet, transient_jet
 from .._hitting import time_to
-from ._accuracy import Approximation, blurred, errors_by_time
+from ._accuracy import Approximation, as_percent, blurred, errors_by_time
 from ._functions import holds
 from ._graph import Graph
 from ._phases import Goal, PhaseChoice, Sizes
@@ -75,41 +75,33 @@ def solve_time_to(graph: Graph, query: Query, target: Callable[..., Any]) -> Tim
 
         return time_to(chain, expansion.by_state(is_target), describe), chain.n_states
 
-    def figures(sizes: Sizes) -> Array:
-        """The mean, and the squared coefficient of variation."""
-        mean = (time := passage(sizes)[0]).mean()
-        return np.array([mean, time.var() / mean / mean if mean else 0])
+    def gauge(value: Array, deviations: list[Array]) -> float:
+        return float(np.abs(deviations).sum() / (value[0] or 1))
 
-    def errors(value: Array, deviations: list[Array]) -> tuple[float, float]:
-        """Of the mean and of the standard deviation, over the mean."""
-        mean, square = np.abs(deviations).sum(axis=0)
-        shape = np.sqrt(max(value[1], 0) + square) - np.sqrt(max(value[1], 0))
-        return float(mean / (value[0] or 1)), float(shape / max(np.sqrt(abs(value[1])), 1))
-
-    sizes, mean_error, factor = choice.sizes(), 0.0, 1.0
+    sizes, error, mean, rough = choice.sizes(), 0.0, None, None
     if not choice.is_exact:
-        # The distribution is the largest expansion's, stretched to the extrapolated mean. So its
-        # shape is not extrapolated, and the last change in that is an error still.
-        goal = Goal(
-            figures,
-            lambda *both: max(errors(*both) * np.array([1, 0.1])),
-            lambda fine, coarse, _: (fine - coarse) * [0, choice.approximates_fixed],
-        )
+        goal = Goal(lambda sizes: np.array([passage(sizes)[0].mean()]), gauge, lambda *a: 0 * a[0])
         answer, sizes = choice.refine(goal)
-        (mean_error, shape_error), finest = errors(*answer), figures(sizes)[0]
-        factor = answer.value[0] / finest if answer.value[0] > 0 else 1
-        if mean_error > query.alarm:
-            warn(f"The mean time may be off by {mean_error:.2%}, so tol was not met. {_REMEDY}")
-        elif shape_error > 10 * query.alarm:
-            warn(
-                f"The mean time is good to {mean_error:.2%}, but its spread may be off by "
-                f"{shape_error:.1%} of the mean, and so may its quantiles. Use method='simulation'."
-            )
+        mean, error = answer.value[0], gauge(*answer)
+        if error > query.alarm:
+            warn(f"The mean time may be off by {as_percent(error)}, so tol was not met. {_REMEDY}")
+        rough = _stretched(
+            passage(choice.halved(sizes))[0], mean if choice.approximates_fixed else None
+        )
     (time, n_states), fits = passage(sizes), choice.fits(sizes)
     return TimeTo(
         "phase_type" if fits else "exact",
-        time if factor == 1 else time.scale(factor),
+        _stretched(time, mean),
         n_states,
-        mean_error,
+        error,
         {name: fit for name, (fit, _) in fits.items()},
+        rough,
+        10 * query.tol,
+    )
+
+
+def _stretched(time: Any, mean: float | None) -> Any:
+    """A distribution cannot be extrapolated, but it can be given the extrapolated mean."""
+    return (
+        time if mean is None or mean <= 0 or mean == time.mean() else time.scale(mean / time.mean())
     )

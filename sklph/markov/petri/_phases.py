@@ -67,6 +67,9 @@ class PhaseChoice:
         kinds = zip(self.delays, self._kinds, strict=True)
         return tuple(given[name] if kind == "given" else rungs[kind] for name, kind in kinds)
 
+    def halved(self, sizes: Sizes) -> Sizes:
+        return tuple(n and (n // 2 or 2) for n in sizes)
+
     def fits(self, sizes: Sizes) -> dict[str, tuple[PhaseType, float]]:
         fits = {}
         for (name, delay), size in zip(self.delays.items(), sizes, strict=True):

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._checks import as_numbers, check_fraction, warn
 from ..._typing import Array
 from ...distributions import PhaseType
-from ._accuracy import RARE, Approximation, errors_by_time
+from ._accuracy import RARE, Approximation, as_percent, errors_by_time
 from ._definition import Definition
 from ._functions import evaluate
 from ._graph import Graph, as_labels
@@ -188,8 +188,8 @@ class NetResult:
             shares = self._errors(prepared) / (np.maximum(sizes, RARE * sizes.max()) + 1e-300)
             if shares.max() > self._alarm:
                 warn(
-                    f"This measure may be off by {shares.max():.1%}; `error` has the estimate. "
-                    "Solve with a smaller tol, or by another method."
+                    f"This measure may be off by {as_percent(shares.max())}, as `error` "
+                    "estimates it. Solve with a smaller tol, or by another method."
                 )
         return self._shaped(values)
 
@@ -230,7 +230,7 @@ def numerical_result(
         when = "" if query.times is None else f" at time {query.times[np.argmax(errors)]:.6g}"
         warn(
             f"method={method!r} has not met tol={query.tol:.2g}: a probability{when} may be off by "
-            f"{errors.max():.2%} of itself. {remedy}"
+            f"{as_percent(errors.max())} of itself. {remedy}"
         )
     return NetResult(
         method,

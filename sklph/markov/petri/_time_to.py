@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from scipy.special import stdtrit
 from ..._checks import as_generator, as_numbers, check_fraction, check_integer, warn
 from ..._typing import Array, Seed
 from ...distributions import PhaseType
+from ._accuracy import as_percent
+
+_CURVES = {"sf", "cdf", "pdf", "hazard", "ppf", "isf", "median", "interval", "var", "std"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TimeTo:
     """What `PetriNet.time_to` returns. It has the methods of its `distribution`: ``mean``, ``std``,
-    ``moment``, ``sf``, ``cdf``, ``ppf``, ``median``, ``rvs`` and more.
+    ``moment``, ``sf``, ``cdf``, ``ppf``, ``median``, ``rvs`` and more. Those of an
+    approximation warn where they may be off by ten times ``tol``.
 
     Attributes
     ----------
@@ -38,6 +43,8 @@ class TimeTo:
     n_states: int
     error_estimate: float
     fits: dict[str, PhaseType] = field(default_factory=dict)
+    _rough: Any = None  # the distribution from fits of half the size
+    _alarm: float = np.inf  # the relative difference from that which deserves a warning
 
     def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """The confidence limits of a simulated mean.
@@ -55,7 +62,23 @@ class TimeTo:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "distribution":
             raise AttributeError(name)
-        return getattr(self.distribution, name)
+        own = getattr(self.distribution, name)
+        if self._rough is None or name not in _CURVES:
+            return own
+
+        @wraps(own)
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            values, rough = own(*args, **kwargs), getattr(self._rough, name)(*args, **kwargs)
+            with np.errstate(all="ignore"):
+                share = np.nan_to_num(np.abs(np.divide(rough, values) - 1)).max(initial=0)
+            if share > self._alarm:
+                warn(
+                    f"This {name} may be off by {as_percent(share)}: so much does it change with "
+                    "half the phases. Set n_phases higher, or use method='simulation'."
+                )
+            return values
+
+        return checked
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *(n for n in dir(self.distribution) if not n.startswith("_"))]

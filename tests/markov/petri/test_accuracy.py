@@ -74,10 +74,10 @@ def test_a_smaller_tolerance_takes_more_phases():
         assert abs(result.expect(all_down) - exact.expect(all_down)) < result.error(all_down)
 
 
-def inspected():
+def inspected(failure=1e-3):
     """A hidden failure is found at the next inspection, every 100 hours."""
     net = PetriNet().place("up", 1).place("down").place("seen")
-    net.exponential("fail", 1e-3, inputs={"up": 1}, outputs={"down": 1})
+    net.exponential("fail", failure, inputs={"up": 1}, outputs={"down": 1})
     net.deterministic("inspect", 100.0, outputs={"seen": 1})
     net.immediate("mend", priority=1, inputs={"seen": 1, "down": 1}, outputs={"up": 1})
     return net.immediate("pass", inputs={"seen": 1})
@@ -87,8 +87,9 @@ def test_a_strict_cycle_is_followed_or_warned_of():
     expected = -np.expm1(-0.08)
     found = inspected().transient(5080, "supplementary").expect(all_down).item()
     assert found == pytest.approx(expected, rel=2e-3)
-    with pytest.warns(UserWarning, match="has not met tol"):
-        inspected().transient(50_080)
+    for failure, t in ((1e-3, 50_080), (1e-6, 10_002)):
+        with pytest.warns(UserWarning, match="has not met tol.*100% or more"):
+            inspected(failure).transient(t)
 
 
 @pytest.mark.parametrize("method", ["supplementary", "phase_type"])

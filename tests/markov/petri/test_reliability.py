@@ -139,6 +139,14 @@ def test_the_time_to_failure_with_a_fixed_repair(failure):
     assert net.time_to(two_down).mean() == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_curve_warns_where_its_phases_blur_it():
+    net = PetriNet().place("up", 1).deterministic("deadline", 10.0, inputs={"up": 1})
+    time = net.exponential("fail", 1e-3, inputs={"up": 1}).time_to(lambda m: m["up"] == 0)
+    assert [time.mean(), time.sf(2)] == pytest.approx([-1e3 * np.expm1(-0.01), np.exp(-2e-3)], 1e-5)
+    with pytest.warns(UserWarning, match="This sf may be off"):
+        time.sf(9.5)
+
+
 def test_what_lies_beyond_the_target_is_not_explored():
     net = PetriNet(max_states=100).place("n").exponential("add", 2, outputs={"n": 1})
     assert net.time_to(lambda m: m["n"] == 70).sf(30) == pytest.approx(stats.gamma(70).sf(60))
@@ -236,6 +244,13 @@ FUNCTIONS = {
         lambda m: m["q"] / np.sum([m["q"], 1 + 0 * m["q"]]),
         lambda q: q / (q + 1),
     ),
+    "any of the places": (
+        lambda m: m["q"] * np.any([m["q"] == 3, m["q"] == 70]),
+        lambda q: q * (q in (3, 70)),
+    ),
+    "the larger place": (lambda m: m["q"] - np.max([m["q"], 0 * m["q"]]), lambda q: 0),
+    "a NumPy table": (lambda m: np.arange(71.0)[m["q"]] * m["q"].astype(float), lambda q: q * q),
+    "clipped": (lambda m: ~(np.clip(m["q"], 2, 5) == 2), lambda q: q > 2),
     "guarded division": (lambda m: np.where(m["q"] > 0, 1 / m["q"], 0), lambda q: q and 1 / q),
     "table": (lambda m: {0: 5}.get(m["q"], math.sqrt(m["q"])), lambda q: q**0.5 or 5),
 }
@@ -264,6 +279,8 @@ def test_an_inverted_guard():
     assert build(lambda m: ~(m["spare"] == 0)).to_ctmc().n_states == 3
     with pytest.raises(ValueError, match="Use `not`"):
         build(lambda m: ~(int(m["spare"]) == 0)).to_ctmc()
+    with pytest.raises(ValueError, match="Use `not`"):
+        build(lambda m: m["spare"] > 0).steady_state().expect(lambda m: ~(m["used"] in (1, 2)))
 
 
 @pytest.mark.parametrize("method", [None, "simulation"])
