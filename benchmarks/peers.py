@@ -16,11 +16,11 @@ NOT_FINISHED = (np.nan, np.nan)
 
 
 @cache
-def has_mapfit():
-    command = ["Rscript", "-e", "library(mapfit)"]
+def has_package(name):
+    command = ["Rscript", "-e", f"library({name})"]
     found = shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
     if not found:
-        print("The R package mapfit is not installed: its columns stay empty.")
+        print(f"The R package {name} is not installed: its columns stay empty.")
     return bool(found)
 
 
@@ -36,7 +36,7 @@ def butools_fitter():
 
 def run_mapfit(call, value, x=(), timeout=None):
     """`value` of the R result `r` of `call`, and the call's seconds. NaNs if it does not finish."""
-    if not has_mapfit():
+    if not has_package("mapfit"):
         return NOT_FINISHED
     with tempfile.TemporaryDirectory() as folder:
         np.asarray(x, dtype=float).tofile(Path(folder) / "x")
@@ -64,3 +64,26 @@ def butools_fit(family, n_phases, x):
     with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
         result, seconds = timed(lambda: butools_fitter()(x, int(n_phases)))
     return result[2] * len(x), seconds
+
+
+def matrixdist_regression(n_phases, table, patience):
+    """The log-likelihood and the seconds of its default 1,000 steps; or NaN and `patience`."""
+    if not has_package("matrixdist"):
+        return NOT_FINISHED
+    program = (
+        "library(matrixdist); d <- read.csv('d'); d <- d[order(-d$event), ]; set.seed(1); "
+        "unit <- mean(d$duration); t <- d$duration / unit; ended <- d$event == 1; "
+        f"start <- ph(structure = 'gcoxian', dimension = {n_phases}); "
+        "seconds <- system.time(r <- reg(start, t[ended], rcen = t[!ended], "
+        "X = scale(d[, -(1:2)]), every = 1000))[['elapsed']]; "
+        "cat('\\n', format(r@fit$logLik - sum(ended) * log(unit), digits = 12), seconds)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder) / "d", index=False)
+        try:  # R takes under two seconds to start.
+            output = subprocess.check_output(
+                ["Rscript", "-e", program], cwd=folder, timeout=patience + 2
+            )
+        except subprocess.TimeoutExpired:
+            return np.nan, patience
+    return tuple(map(float, output.split()[-2:]))

@@ -24,6 +24,7 @@ from .estimators import (
     HyperErlang,
     HyperExponential,
     OnlinePhaseType,
+    PhaseTypeRegressor,
 )
 
 _legacy.register()
@@ -41,6 +42,7 @@ __all__ = [
     "InhomogeneousPhaseType",
     "OnlinePhaseType",
     "PhaseType",
+    "PhaseTypeRegressor",
     "ZeroInflated",
     "convolve",
     "match_moments",

@@ -84,6 +84,17 @@ def test_repair_logs_to_mttf(figures):
     assert low < 12_164 < high < 1.6 * low  # That is the value for the laws behind the log.
 
 
+def test_regression(figures):
+    # R's survreg has these coefficients and errors with a lognormal baseline, which fits well here.
+    for name, coefficient, error in (("nodes", 0.464, 0.063), ("hormone_therapy", 0.319, 0.094)):
+        found, _, own_error = figures(f"\n{name}")[:3]
+        assert found == pytest.approx(coefficient, abs=error)
+        assert own_error == pytest.approx(error, rel=0.2)
+    assert 0.65 < figures("concordance")[0] < 0.73
+    untreated, treated = figures("two more years:")
+    assert 0.3 < untreated < treated < 0.9
+
+
 def test_geyser(figures):
     x = load_faithful().duration
     assert figures("steps of") == [1]

@@ -2,19 +2,21 @@ import sys
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from chains import mm1k
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklph import AutoPhaseType, CF1PhaseType, OnlinePhaseType
+from sklph import AutoPhaseType, CF1PhaseType, OnlinePhaseType, PhaseTypeRegressor
 from sklph.datasets import load_danish, load_lung
 from sklph.markov import CTMC, PetriNet, Reward
 from sklph.model_selection import PhaseTypeIC, bootstrap
 from sklph.plotting import (
     CriterionDisplay,
     FitDisplay,
+    RegressionDisplay,
     SensitivityDisplay,
     StreamDisplay,
     TransientDisplay,
@@ -184,3 +186,18 @@ def test_rows_censored_in_the_cell_of_an_event_outlast_it():
     ):
         assert FitDisplay.from_estimator(model.fit(X), X).data.survival[-1] == pytest.approx(0.7)
         assert np.isnan([model.summary().data["50%"], model.summary(X).data["50%"]]).all()
+
+
+def test_a_regression_shows_its_curves_and_a_shape_that_depends_on_a_covariate():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"$cost$": np.arange(3000) % 2})
+    gaps = []
+    for shapes in (3, np.where(X["$cost$"], 8, 1)):
+        y = rng.gamma(shapes, size=3000) * 3.0 ** X["$cost$"]
+        model = PhaseTypeRegressor(random_state=0).fit(X, y)
+        display = RegressionDisplay.from_estimator(model, X, y, rows=[0, 1])
+        display.figure_.canvas.draw()
+        assert_allclose(display.curves.T, model.predict_survival(X[:2], display.curves.index))
+        gaps.append(max(abs(h - h.index).loc[:1.5].max() for h in display.residuals.values()))
+    assert gaps[0] < 0.15 < 0.2 < gaps[1]
+    assert display.ax_[0].get_yticklabels()[0].get_text() == r"\$cost\$"

@@ -71,6 +71,11 @@ class Observations:
         lower = np.where(exact, np.maximum(rows.lower - resolution / 2, earliest), rows.lower)
         return replace(rows, lower=lower, upper=np.where(exact, upper + resolution / 2, upper))
 
+    def scaled(self, factors: Array) -> "Observations":
+        """With each row's times multiplied by its factor."""
+        upper, entry = (None if t is None else t * factors for t in (self.upper, self.entry))
+        return Observations(self.lower * factors, upper, entry, self.weights)
+
     def outlasting_cells(self, step: float | None) -> "Observations":
         """Right-censored rows as having survived their whole cell of a grid. That is Kaplan and
         Meier's rule for ties: the events come first.

@@ -1,6 +1,7 @@
 """Finds the estimator inside Pipelines and searches."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 from sklearn.pipeline import Pipeline
@@ -21,3 +22,14 @@ def final_step(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     """The innermost of `layers`."""
     *_, last = layers(estimator, X)
     return last
+
+
+def with_final_step(estimator: Any, step: Any) -> Any:
+    """The same fitted Pipelines around another innermost estimator, and without any search."""
+    if isinstance(estimator, Pipeline):
+        twin, (name, last) = copy(estimator), estimator.steps[-1]
+        twin.steps = [*estimator.steps[:-1], (name, with_final_step(last, step))]
+        return twin
+    if hasattr(estimator, "best_estimator_"):
+        return with_final_step(estimator.best_estimator_, step)
+    return step

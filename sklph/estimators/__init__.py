@@ -3,6 +3,7 @@
 from ._auto import AutoPhaseType
 from ._families import CF1PhaseType, GeneralPhaseType, HyperErlang, HyperExponential
 from ._online import OnlinePhaseType
+from ._regressor import PhaseTypeRegressor
 
 __all__ = [
     "AutoPhaseType",
@@ -11,4 +12,5 @@ __all__ = [
     "HyperErlang",
     "HyperExponential",
     "OnlinePhaseType",
+    "PhaseTypeRegressor",
 ]

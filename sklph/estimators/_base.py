@@ -23,18 +23,63 @@ from ..distributions._comparison import compare
 from ._training import Training, migrate
 
 
-class DurationEstimator(DensityMixin, BaseEstimator):
-    """A density estimator for durations. Several plain columns are independent variables."""
+class DurationReader(BaseEstimator):
+    """An estimator with the parameters that say what a table of durations holds."""
 
     censoring: str | None
     truncation: str | None
     resolution: Any
     time_unit: str
     random_state: Seed
+    _training: Training
+
+    def _layout(self) -> Layout:
+        return Layout.checked(self.censoring, self.truncation, self.resolution, self.time_unit)
+
+    def _layout_for(self, X: Any, training: Training | None) -> Layout:
+        """With the unit that the fit is in. By default, that is the one that `Durations` gave."""
+        unit, own = self._layout().time_unit, noted_unit(X)
+        if training is not None:
+            unit = training.unit or own or unit
+        elif unit == "s":
+            unit = own or unit
+        layout = Layout.checked(self.censoring, self.truncation, self.resolution, unit)
+        if unit and layout.resolution != self._layout().resolution:  # It is a timedelta.
+            warn_of_unshared_unit(unit, self.time_unit)
+        return layout
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo every assignment if the block fails. It must not change attributes in place."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            # scikit-learn still needs its callback state, to close progress bars.
+            before |= {name: value for name, value in vars(self).items() if "_callback" in name}
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+
+    def _forget(self) -> None:
+        """Become unfitted."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_training"]:
+            delattr(self, name)
+
+    def _warn_of_zeros(self, bound: float | None, name: str = "X") -> None:
+        value = "" if bound is None else f"{bound:.6g}, "
+        warn(
+            f"{name} has durations of exactly 0, which would make the likelihood unbounded. They "
+            f"count as left-censored at {value}half the smallest positive duration. If the data "
+            "is rounded, set resolution."
+        )
+
+
+class DurationEstimator(DensityMixin, DurationReader):
+    """A density estimator for durations. Several plain columns are independent variables."""
 
     distributions_: list[PhaseType]
     n_parameters_: int
-    _training: Training
 
     @property
     def distribution_(self) -> PhaseType:
@@ -145,39 +190,6 @@ class DurationEstimator(DensityMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrate(type(self), state))
 
-    def _layout(self) -> Layout:
-        return Layout.checked(self.censoring, self.truncation, self.resolution, self.time_unit)
-
-    def _layout_for(self, X: Any, training: Training | None) -> Layout:
-        """With the unit that the fit is in. By default, that is the one that `Durations` gave."""
-        unit, own = self._layout().time_unit, noted_unit(X)
-        if training is not None:
-            unit = training.unit or own or unit
-        elif unit == "s":
-            unit = own or unit
-        layout = Layout.checked(self.censoring, self.truncation, self.resolution, unit)
-        if unit and layout.resolution != self._layout().resolution:  # It is a timedelta.
-            warn_of_unshared_unit(unit, self.time_unit)
-        return layout
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        """Undo every assignment if the block fails. It must not change attributes in place."""
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            # scikit-learn still needs its callback state, to close progress bars.
-            before |= {name: value for name, value in vars(self).items() if "_callback" in name}
-            self.__dict__.clear()
-            self.__dict__.update(before)
-            raise
-
-    def _forget(self) -> None:
-        """Become unfitted."""
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_training"]:
-            delattr(self, name)
-
     def _check_columns(self, header: Header, reset: bool) -> None:
         """Record, or compare, the number and the names of the columns."""
         labels, is_vector = header
@@ -215,14 +227,6 @@ class DurationEstimator(DensityMixin, BaseEstimator):
 
     def _call(self) -> str:
         return f"{type(self).__name__}(censoring='right').fit(df[['duration', 'event']])"
-
-    def _warn_of_zeros(self, bound: float | None) -> None:
-        value = "" if bound is None else f"{bound:.6g}, "
-        warn(
-            "X has durations of exactly 0, which would make the likelihood unbounded. They count "
-            f"as left-censored at {value}half the smallest positive duration. If the data "
-            "is rounded, set resolution."
-        )
 
     def _score_rows(self, variables: list[Observations]) -> Array:
         first, *others = map(Observations.log_likelihoods, variables, self.distributions_)

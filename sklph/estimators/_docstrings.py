@@ -69,6 +69,7 @@ _PARTS = {
             After `fit_density`: the divergence from the density to the fit.
         """,
 }
+_PARTS["regression_data_parameters"] = _PARTS["data_parameters"].replace("of X", "of y")
 
 
 def with_shared_docs(cls: Class) -> Class:

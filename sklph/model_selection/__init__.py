@@ -1,6 +1,7 @@
 """Choosing the number of phases, and telling how far a fit can be trusted."""
 
 from ._bootstrap import Bootstrap, bootstrap
+from ._concordance import concordance_scorer
 from ._goodness import GoodnessOfFit, goodness_of_fit
 from ._scorers import InSampleSplit, aic_scorer, bic_scorer
 from ._sizes import PhaseTypeIC
@@ -13,5 +14,6 @@ __all__ = [
     "aic_scorer",
     "bic_scorer",
     "bootstrap",
+    "concordance_scorer",
     "goodness_of_fit",
 ]

@@ -1,5 +1,6 @@
 """Intervals for any function of a fitted distribution."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ from scipy.special import ndtr, stdtrit
 
 from .._checks import as_generator, as_numbers, check_fraction, check_integer, warn
 from .._data.observations import warn_of_shares
-from .._data.wrappers import final_step, layers
+from .._data.wrappers import final_step, layers, with_final_step
 from .._fitting.fit import Fit
 from .._fitting.resampling import BestRefit, FamilyRefit, Refit, Resampler
 from .._typing import Array, Seed
@@ -20,7 +21,9 @@ from ..distributions import PhaseType
 from ..estimators._base import criteria, rows_as_given
 from ..estimators._batch import refit_of
 from ..estimators._family import family_of
-from ._refitting import fitted_clone, for_each_seed, spawn_seeds
+from ..estimators._predictions import centred_baseline
+from ..estimators._regressor import PhaseTypeRegressor, fitter_of, with_model
+from ._refitting import fitted_clone, for_each_seed, seeded_fit, spawn_seeds
 from ._sizes import PhaseTypeIC
 
 _FEWEST_EVENTS = 5
@@ -33,22 +36,27 @@ class Bootstrap:
     The methods take any function of a distribution. It may return a number, an array, a Series, a
     DataFrame or a dictionary of numbers, and the results have that shape and those labels.
 
+    After a regression, the function gets a fitted model instead: a regressor, or its Pipeline.
+
     Attributes
     ----------
     estimator : estimator
         A clone of the one that was given, fitted to the data as it is.
     distribution : PhaseType
-        That estimator's fit.
+        That estimator's fit; for a regression, that of the mean row.
     distributions : list of PhaseType
         The fit of each resample.
     n_events : float
         The number of rows that are not right-censored.
+    models : list or None
+        After a regression, the fit of each resample.
     """
 
     estimator: Any
     distribution: PhaseType
     distributions: list[PhaseType]
     n_events: float
+    models: list[Any] | None = None
 
     def interval(
         self, function: Callable[[PhaseType], Any], confidence: float = 0.95
@@ -97,7 +105,7 @@ class Bootstrap:
             raise TypeError(
                 f"function must take a distribution, as lambda d: d.mean(); got {function!r}."
             )
-        results = [function(distribution) for distribution in self.distributions]
+        results = [function(each) for each in self.models or self.distributions]
         rows = [_aligned(result, results[0], number) for number, result in enumerate(results)]
         if (missing := np.isnan(rows).reshape(len(rows), -1).any(axis=1)).any():
             raise ValueError(
@@ -112,6 +120,7 @@ def bootstrap(
     X: ArrayLike,
     n_resamples: int = 200,
     *,
+    y: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -123,11 +132,13 @@ def bootstrap(
 
     Parameters
     ----------
-    estimator : batch estimator, or a Pipeline or search that ends in one
+    estimator : batch estimator or regressor, or a Pipeline or search that ends in one
         It is cloned, and so left as it is.
     X : array-like
-        One variable, laid out as for the estimator's `fit`.
+        One variable, or the covariates, laid out as for the estimator's `fit`.
     n_resamples : int, default=200
+    y : array-like, default=None
+        The durations of a regression. ``bootstrap(regressor, X, y)`` works too.
     sample_weight : array-like of shape (n_samples,), default=None
         Frequencies: a weight of 3 is resampled as three rows.
     n_jobs : int, default=None
@@ -148,7 +159,16 @@ def bootstrap(
     >>> 260 < low < b.distribution.median() < high < 380
     True
     """
+    if y is None and np.ndim(n_resamples):
+        y, n_resamples = n_resamples, 200
     count, rng = check_integer(n_resamples, "n_resamples", least=2), as_generator(random_state)
+    if y is not None:
+        return _of_regression(
+            seeded_fit(estimator, (X, y), sample_weight, rng),
+            (X, y, sample_weight),
+            spawn_seeds(rng, count),
+            n_jobs,
+        )
     model = fitted_clone(estimator, X, sample_weight, rng)
     inner = final_step(model)[0]
     summary, refit = refit_of(inner)
@@ -165,6 +185,20 @@ def bootstrap(
             "unsure the fit is, so the intervals may be far too narrow."
         )
     return Bootstrap(model, inner.distribution_, distributions, n_events)
+
+
+def _of_regression(
+    model: Any, data: tuple[Any, Any, Any], seeds: list[np.random.SeedSequence], n_jobs: int | None
+) -> Bootstrap:
+    regressor, X = final_step(model, data[0])
+    if not isinstance(regressor, PhaseTypeRegressor):
+        raise TypeError(f"y is for a PhaseTypeRegressor; {type(regressor).__name__} takes X alone.")
+    with warnings.catch_warnings(action="ignore"):  # The first fit has given them all.
+        fitter = fitter_of(regressor, X, *data[1:])
+    fits = for_each_seed(fitter.resample, seeds, n_jobs)
+    models = [with_final_step(model, with_model(regressor, fit)) for fit in fits]
+    baselines = [fit.baseline for fit in fits]
+    return Bootstrap(model, centred_baseline(regressor), baselines, fitter.n_events, models)
 
 
 def _choosing_again(model: Any, refit: Refit) -> Refit:

@@ -15,14 +15,23 @@ from ..estimators._batch import BatchEstimator
 Result = TypeVar("Result")
 
 
-def fitted_clone(estimator: Any, X: Any, sample_weight: Any, rng: np.random.Generator) -> Any:
-    """A clone fitted to one variable. Any seed that it leaves open is taken from `rng`."""
+def seeded_fit(
+    estimator: Any, data: tuple[Any, ...], sample_weight: Any, rng: np.random.Generator
+) -> Any:
+    """A fitted clone. Any seed that it leaves open is taken from `rng`."""
     if not hasattr(estimator, "get_params") or isinstance(estimator, type):
         raise TypeError(f"estimator must be an estimator, as AutoPhaseType(); got {estimator!r}.")
     model, seed = clone(estimator), int(rng.integers(2**31))
     parameters = model.get_params().items()
     model.set_params(**{k: seed for k, v in parameters if k.endswith("random_state") and v is None})
-    model.fit(X, **({} if sample_weight is None else {_weight_key(model): sample_weight}))
+    return model.fit(
+        *data, **({} if sample_weight is None else {_weight_key(model): sample_weight})
+    )
+
+
+def fitted_clone(estimator: Any, X: Any, sample_weight: Any, rng: np.random.Generator) -> Any:
+    """A clone fitted to one variable."""
+    model = seeded_fit(estimator, (X,), sample_weight, rng)
     inner = final_step(model)[0]
     if not isinstance(inner, BatchEstimator):
         raise TypeError(

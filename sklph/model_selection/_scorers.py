@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+from sklearn.base import is_regressor
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.metadata_routing import MetadataRequest
 
@@ -14,7 +15,7 @@ from ..estimators._base import warn_of_lost_weights
 Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
 
-def _taking_weights(scorer: Scorer) -> Scorer:
+def taking_weights(scorer: Scorer) -> Scorer:
     """Tell scikit-learn that the function takes weights. It does not look at the signature when
     routing is on, or among several scorers.
     """
@@ -24,7 +25,7 @@ def _taking_weights(scorer: Scorer) -> Scorer:
     return scorer
 
 
-@_taking_weights
+@taking_weights
 def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     """Minus the AIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
 
@@ -36,10 +37,10 @@ def aic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None)
     """
     estimator, X = final_step(estimator, X)
     warn_of_lost_weights(estimator, sample_weight)
-    return -estimator.aic(X, sample_weight=sample_weight)
+    return -estimator.aic(*_rows(estimator, X, y), sample_weight=sample_weight)
 
 
-@_taking_weights
+@taking_weights
 def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     """Minus the BIC of a fitted estimator or Pipeline, for ``scoring=``. Higher is better.
 
@@ -65,7 +66,11 @@ def bic_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None)
     """
     estimator, X = final_step(estimator, X)
     warn_of_lost_weights(estimator, sample_weight)
-    return -estimator.bic(X, sample_weight=sample_weight)
+    return -estimator.bic(*_rows(estimator, X, y), sample_weight=sample_weight)
+
+
+def _rows(estimator: Any, X: Any, y: Any) -> tuple[Any, ...]:
+    return (X, y) if is_regressor(estimator) else (X,)
 
 
 class InSampleSplit(BaseCrossValidator):
@@ -80,7 +85,7 @@ class InSampleSplit(BaseCrossValidator):
         y, groups
             Ignored.
         """
-        rows = np.arange(len(X))
+        rows = np.arange(X.shape[0] if hasattr(X, "shape") else len(X))
         yield rows, rows
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:

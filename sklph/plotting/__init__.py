@@ -2,12 +2,14 @@
 
 from ._fit import FitDisplay
 from ._markov import SensitivityDisplay, TransientDisplay
+from ._regression import RegressionDisplay
 from ._selection import CriterionDisplay
 from ._stream import StreamDisplay
 
 __all__ = [
     "CriterionDisplay",
     "FitDisplay",
+    "RegressionDisplay",
     "SensitivityDisplay",
     "StreamDisplay",
     "TransientDisplay",

@@ -154,7 +154,9 @@ def test_sensitivities_until_absorption(failure):
 
 def test_the_derivative_of_a_probability_near_one():
     arcs = [(0, "usual", FAILURE), (0, 1, FAILURE), (1, 0, 1), (1, "rare", FAILURE**2)]
-    measure = CTMC.from_transitions(arcs, 0, {"failure": 1e-9}).measure(kind="hitting", target="usual")
+    measure = CTMC.from_transitions(arcs, 0, {"failure": 1e-9}).measure(
+        kind="hitting", target="usual"
+    )
     assert measure.gradient["failure"] == pytest.approx(-2e-9, rel=1e-9, abs=0)
 
 

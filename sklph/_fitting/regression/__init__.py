@@ -1,0 +1,1 @@
+"""Accelerated failure time regression: duration = exp(x @ coefficients) * baseline."""

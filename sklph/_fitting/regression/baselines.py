@@ -1,0 +1,157 @@
+"""The two ways of fitting a baseline, each in turn with the coefficients."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._data.summary import Summary
+from ..._typing import Array
+from ...distributions import CF1, PhaseType
+from ..auto.arena import Arena
+from ..auto.candidates import refitted
+from ..auto.choice import Choice, choose
+from ..auto.mixtures import PHASE_COST
+from ..cf1 import CF1Family
+from ..fit import Settings, fit
+from ..problem import Problem
+from ..smoothing import Prior
+from .likelihood import Curves, Point, Regression
+
+# Gains in the total log-likelihood: that end a final climb, a rough one, and the automatic rounds.
+_FINE, _ROUGH, _ROUND = 1e-5, 3e-3, 0.1
+_MOST_TURNS, _MOST_ROUNDS = 200, 6
+_FEW_STARTS = 8
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: Array
+    baseline: PhaseType
+    value: float
+    n_turns: int = 0
+    has_converged: bool = True
+
+
+class Baselines(ABC):
+    @abstractmethod
+    def solve(self, data: Regression, rng: np.random.Generator) -> Solution: ...
+
+    @abstractmethod
+    def climb(self, residuals: Summary, start: PhaseType, tolerance: float) -> PhaseType:
+        """The nearest optimum."""
+
+    def resampled(
+        self, solution: Solution, rng: np.random.Generator
+    ) -> tuple["Baselines", Solution]:
+        """What a resample of the bootstrap climbs with, and from."""
+        return self, solution
+
+    def alternate(self, data: Regression, start: Solution, tolerance: float = _ROUGH) -> Solution:
+        """Climb the coefficients and the baseline in turn."""
+        coefficients, baseline, idle, value = start.coefficients, start.baseline, 0, -np.inf
+        for turn in range(1, _MOST_TURNS + 1):  # noqa: B007
+            baseline = self.climb(data.residuals(coefficients), baseline, tolerance / 10)
+            point, gain = data.maximise(coefficients, Curves.of(baseline), tolerance)
+            idle += point.value < value + tolerance
+            coefficients, value = point.coefficients, point.value
+            if is_done := gain < tolerance or idle == 3:
+                break
+        return Solution(coefficients, baseline, value, start.n_turns + turn, is_done)
+
+
+@dataclass(frozen=True)
+class FixedSize(Baselines):
+    """CF1 by maximum likelihood."""
+
+    n_phases: int
+
+    def solve(self, data: Regression, rng: np.random.Generator) -> Solution:
+        robust = first_guess(data).coefficients
+        point, _ = data.maximise(robust, Curves.of(exponential := CF1([1], [1])), 1e-9)
+        if self.n_phases == 1:
+            return Solution(point.coefficients, exponential, point.value, 1)
+        # The two guesses weigh the longest rows very differently, and may lead to other optima.
+        starts = [(robust, None), (point.coefficients, _FEW_STARTS)]
+        found = [self._from(data, start, None, n_starts, rng) for start, n_starts in starts]
+        best = max(found, key=lambda each: each.value)
+        for _ in range(_MOST_ROUNDS):
+            other = self._from(data, best.coefficients, best.baseline, None, rng)
+            best, gain = other, other.value - best.value
+            if gain < _ROUND:
+                break
+        return self.alternate(data, best, _FINE)
+
+    def climb(self, residuals: Summary, start: PhaseType, tolerance: float) -> PhaseType:
+        settings = Settings(tolerance / residuals.total_weight, 2000, n_init=1)
+        rng = np.random.default_rng(0)  # One start draws nothing.
+        return fit(CF1Family(self.n_phases), residuals, settings, rng, start).distribution
+
+    def _from(
+        self,
+        data: Regression,
+        coefficients: Array,
+        start: PhaseType | None,
+        n_starts: int | None,
+        rng: np.random.Generator,
+    ) -> Solution:
+        residuals = data.residuals(coefficients)
+        settings = Settings(_ROUGH / 30 / residuals.total_weight, 1000, n_starts)
+        baseline = fit(CF1Family(self.n_phases), residuals, settings, rng, start).distribution
+        point, gain = data.maximise(coefficients, Curves.of(baseline), _ROUGH)
+        solution = Solution(point.coefficients, baseline, point.value, 1)
+        return solution if gain < _ROUGH else self.alternate(data, solution)
+
+
+@dataclass
+class Automatic(Baselines):
+    """The automatic fit of the residuals. `solve` leaves its last prior and choice here.
+
+    It is fitted to residuals as new rows would have them. The rows' own are too narrow, and the
+    coefficients would learn to gather them under any spike that the baseline has.
+    """
+
+    max_phases: int
+    smoothing: float
+    prior: Prior | None = None
+    choice: Choice | None = None
+
+    def solve(self, data: Regression, rng: np.random.Generator) -> Solution:
+        point, seed = first_guess(data), rng.integers(2**63)
+        for count in range(1, _MOST_ROUNDS + 1):
+            problem = Problem(data.held_out_residuals(point), 1.0)
+            same = np.random.default_rng(seed)
+            self.choice = choose(problem, self.max_phases, self.smoothing, same, lambda _: False)
+            self.prior = Prior.of(problem, self.smoothing)
+            baseline = self.choice.candidates[self.choice.winner].distribution
+            point, gain = data.maximise(point.coefficients, Curves.of(baseline), _FINE)
+            solution = Solution(point.coefficients, baseline, point.value, count)
+            if gain < _ROUND * len(point.coefficients) and count > 1:
+                break
+        return solution
+
+    def climb(self, residuals: Summary, start: PhaseType, tolerance: float) -> PhaseType:
+        assert self.prior is not None
+        problem = replace(self.prior, data=Problem(residuals, 1.0)).problem()
+        return refitted(Arena(problem, self.max_phases), start, PHASE_COST)  # type: ignore[arg-type]
+
+    def resampled(self, solution: Solution, rng: np.random.Generator) -> tuple[Baselines, Solution]:
+        assert self.prior is not None and self.choice is not None
+        drawn = self.choice.candidates[rng.choice(len(self.choice.weights), p=self.choice.weights)]
+        twin = replace(self, prior=self.prior.resampled(rng))
+        return twin, replace(solution, baseline=drawn.distribution)
+
+
+def first_guess(data: Regression) -> Point:
+    """Least squares on rough log times, and from there a log-logistic baseline."""
+    lower, upper = data.logs[:2]
+    logs = np.where(
+        upper == np.inf, lower + 0.5, np.where(lower > -np.inf, (lower + upper) / 2, upper - 0.7)
+    )
+    is_told = np.isfinite(logs)
+    weights, logs = data.weights * is_told, np.where(is_told, logs, 0)
+    gram = data.design.gram(weights) + data.penalty
+    coefficients = np.linalg.lstsq(gram, (weights * logs) @ data.design.matrix, 1e-13)[0]
+    variance = np.average((logs - data.design.matrix @ coefficients) ** 2, weights=weights)
+    curves = Curves.logistic(max(0.6 * np.sqrt(variance), 0.02))
+    return data.maximise(coefficients, curves, _ROUGH)[0]

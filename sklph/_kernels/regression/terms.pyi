@@ -1,0 +1,3 @@
+from ..._typing import Array
+
+def row_terms(cells: Array, first: float, step: float, logs: Array, shifts: Array) -> Array: ...
