@@ -11,7 +11,7 @@ from common import describe_machine, rough, show, timed
 from prism_nets import CASES
 
 QUESTIONS = ("steady state", "transient", "cumulative", "time to")
-PATIENCE = 60  # seconds; Storm is then counted as having taken that long
+PATIENCE = 30  # seconds; Storm is then counted as having taken that long
 
 
 def ours(case, question):

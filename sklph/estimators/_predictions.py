@@ -92,9 +92,8 @@ class Predictions(RegressorMixin, DurationReader):
         times : float, timedelta or array-like of shape (n_times,)
             With `elapsed`, they count from then.
         """
-        _, ages, ends, shape = self._on_baseline_clock(X, times, elapsed)
-        logs = self._model.baseline.logsf(ends) - self._model.baseline.logsf(ages)[:, None]
-        return np.exp(np.minimum(logs, 0)).reshape(shape)
+        _, ages, spans, shape = self._on_baseline_clock(X, times, elapsed)
+        return remaining.survival(self._model.baseline, ages, spans).reshape(shape)
 
     def predict_hazard(
         self, X: ArrayLike, times: ArrayLike, *, elapsed: ArrayLike | None = None
@@ -106,8 +105,10 @@ class Predictions(RegressorMixin, DurationReader):
         X, times, elapsed
             As for `predict_survival`.
         """
-        factors, _, ends, shape = self._on_baseline_clock(X, times, elapsed)
-        return (self._model.baseline.hazard(ends) / factors[:, None]).reshape(shape)
+        factors, ages, spans, shape = self._on_baseline_clock(X, times, elapsed)
+        return (self._model.baseline.hazard(ages[:, None] + spans) / factors[:, None]).reshape(
+            shape
+        )
 
     def predict_distributions(
         self, X: ArrayLike, *, elapsed: ArrayLike | None = None
@@ -181,8 +182,7 @@ class Predictions(RegressorMixin, DurationReader):
     ) -> tuple[Array, Array, Array, tuple[int, ...]]:
         factors, ages = self._factors_and_ages(X, elapsed)
         spans = self._times(times, "times")
-        ends = ages[:, None] + spans.ravel() / factors[:, None]
-        return factors, ages, ends, (len(factors), *spans.shape)
+        return factors, ages, spans.ravel() / factors[:, None], (len(factors), *spans.shape)
 
     def _warn_if_mean_is_open(self) -> None:
         if self._is_mean_open:

@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +16,13 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_generator, check_fraction, check_n_phases, check_number, warn
-from .._data.grid import Tally, grid_of
 from .._data.layout import Layout
-from .._data.observations import Observations, count_factor, warn_of_shares
+from .._data.observations import Observations
 from .._data.summary import Summary
 from .._fitting.problem import Problem
 from .._fitting.regression.baselines import Automatic, Baselines, FixedSize
 from .._fitting.regression.model import Fitter, Model
+from .._fitting.regression.recording import as_fitted
 from .._typing import Array, Seed
 from ..exceptions import PhaseLimitWarning
 from ._base import criteria
@@ -207,11 +208,15 @@ class PhaseTypeRegressor(Predictions):
             if given.weights is not None and not given.weights.all() and given.weights.any():
                 matrix, given = matrix[given.weights > 0], given[given.weights > 0]
             summary = Summary.of(given, layout.resolution)
-            _refuse_uninformative(summary)
+            with _about_y():
+                Problem(summary)  # It refuses rows that allow no fit.
             self._training = Training(
                 (summary.zero_bound,), unit=layout.time_unit if has_unit else None
             )
-            rows = self._as_fitted(given, layout.resolution, isinstance(baselines, Automatic))
+            is_automatic = isinstance(baselines, Automatic)
+            rows, self.resolution_ = as_fitted(given, summary, is_automatic=is_automatic)
+            if self.resolution_ is None and summary.zero_weight:
+                self._warn_of_zeros(summary.zero_bound, "y")
             fitter = Fitter(matrix, rows, alpha, self._feature_names())
             solution = fitter.fit(baselines, rng)
 
@@ -242,7 +247,8 @@ class PhaseTypeRegressor(Predictions):
                 "CensoredData does not keep its rows in order, so it cannot be matched to X. Pass "
                 "lower and upper ends as two columns, with censoring='interval'."
             )
-        _, (rows, *others), flags, has_unit = layout.read(y, sample_weight, name="y")
+        with _about_y():
+            _, (rows, *others), flags, has_unit = layout.read(y, sample_weight, name="y")
         if others:
             raise ValueError(
                 f"y has {len(others) + 1} columns, but must be one variable. For a duration and an "
@@ -258,20 +264,6 @@ class PhaseTypeRegressor(Predictions):
             warn("y holds only 0 and 1, and is fitted as times. It needs the durations as well.")
         return rows[:], has_unit
 
-    def _as_fitted(
-        self, rows: Observations, step: float | None, is_automatic: bool
-    ) -> Observations:
-        """On their grid, if they have one, and with weights that are counts."""
-        if is_automatic and step is None and (grid := grid_of(Tally.of(rows), None)):
-            step = grid.step
-        self.resolution_, bound = step, self._training.zero_bounds[0]
-        if step is None and not rows.uppers.all():
-            self._warn_of_zeros(bound, "y")
-        warn_of_shares(rows.total_weight(), len(rows))
-        weights = rows.all_weights * count_factor(rows.total_weight(), len(rows))
-        rows = rows.outlasting_cells(step if is_automatic else None).widened(step, bound)
-        return replace(rows, weights=weights)
-
     def _count_and_warn(self, baselines: Baselines) -> int:
         """The baseline's parameters."""
         if not isinstance(baselines, Automatic):
@@ -281,8 +273,8 @@ class PhaseTypeRegressor(Predictions):
         if choice.is_held_back:
             warn(
                 f"max_phases={self.max_phases} holds the baseline back: the covariates leave so "
-                "little spread that more phases would fit clearly better. Raise it, and check that "
-                "no column gives the duration away.",
+                "little spread that more phases would fit clearly better. Check that no column "
+                "gives the duration away, and with many columns raise alpha; or raise max_phases.",
                 PhaseLimitWarning,
             )
         return math.ceil(choice.candidates[choice.winner].n_parameters)
@@ -327,8 +319,10 @@ def with_model(regressor: PhaseTypeRegressor, model: Model) -> PhaseTypeRegresso
     return twin
 
 
-def _refuse_uninformative(summary: Summary) -> None:
+@contextmanager
+def _about_y() -> Iterator[None]:
+    """The checks on durations call them X."""
     try:
-        Problem(summary)
+        yield
     except ValueError as error:
         raise type(error)(re.sub(r"^X\b", "y", str(error))) from None

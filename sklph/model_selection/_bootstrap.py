@@ -195,6 +195,7 @@ def _of_regression(
         raise TypeError(f"y is for a PhaseTypeRegressor; {type(regressor).__name__} takes X alone.")
     with warnings.catch_warnings(action="ignore"):  # The first fit has given them all.
         fitter = fitter_of(regressor, X, *data[1:])
+    fitter.warn_of_lone_rows()
     fits = for_each_seed(fitter.resample, seeds, n_jobs)
     models = [with_final_step(model, with_model(regressor, fit)) for fit in fits]
     baselines = [fit.baseline for fit in fits]

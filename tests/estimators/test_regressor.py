@@ -57,8 +57,9 @@ def test_one_phase_is_survregs_exponential_model():
     )
 
 
-@pytest.mark.parametrize(("n_phases", "peer"), [(3, -2600), (5, -2600)])
+@pytest.mark.parametrize(("n_phases", "peer"), [(3, -2565.235), (5, -2565.226)])
 def test_the_likelihood_is_at_least_matrixdists_and_matches_dense_expm(n_phases, peer):
+    """The figures are those of matrixdist's generalized Coxian form after 250 steps."""
     model = regressor(n_phases, censoring="right").fit(X_GBSG, Y_GBSG)
     total = 0
     for d, (t, event) in zip(model.predict_distributions(X_GBSG), Y_GBSG.to_numpy(), strict=True):
@@ -155,11 +156,43 @@ def test_whole_days_are_found_and_grow_no_spikes():
     X, _, _ = sample(n=3000)
     X["size"] = X["size"].round()
     days = np.round(np.exp(X @ TRUTH) * stats.gamma(3).rvs(3000, random_state=0) / 15)
-    model = regressor().fit(X, days)
+    with pytest.warns(UserWarning, match="coarse grid"):
+        model = regressor().fit(X, days)
     assert (model.resolution_, model.n_phases_) == (1, 3)
     assert_allclose(model.coef_, TRUTH, atol=0.05)
     with pytest.warns(UserWarning, match="y has durations of exactly 0"):
         regressor(2).fit(X, days)
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (
+            lambda X, t: regressor(2).fit(X.replace({X["size"][7]: 999}), t),
+            "'size' of X: one value, 999",
+        ),
+        (lambda X, t: regressor(1).fit(X, np.minimum(t, 60)), "are 60, at one end"),
+        (lambda X, t: regressor(1).fit(X, np.maximum(t, 15)), "are 15, at one end"),
+        (lambda X, t: regressor(1).fit(X, t, X["size"]), "survey or propensity"),
+        (
+            lambda X, t: bootstrap(regressor(1), X.assign(rare=X.index == 0), 2, y=t),
+            "all but alone",
+        ),
+    ],
+)
+def test_what_would_mislead_warns(action, message):
+    with pytest.warns(UserWarning, match=message):
+        action(*sample()[:2])
+
+
+def test_coefficients_that_depend_on_the_shape_warn():
+    """The covariate decides who is cured, and has no effect on the others' times."""
+    rng = np.random.default_rng(0)
+    x = np.arange(2000) % 2
+    t = np.where(rng.random(2000) < 0.1 + 0.15 * x, rng.gamma(3, size=2000), np.inf)
+    watched = rng.uniform(5, 200, 2000)
+    with pytest.warns(UserWarning, match="'x0' of X: its coefficient depends greatly"):
+        regressor(censoring="right").fit(x[:, None], np.c_[np.minimum(t, watched), t < watched])
 
 
 def test_alpha_is_a_penalty_on_standardised_coefficients():
@@ -194,6 +227,13 @@ def test_predictions_are_those_of_each_rows_distribution(n_phases, elapsed):
         assert_allclose(found, list(map(truth, laws)), rtol=1e-6)
     found = model.predict_distributions(X, elapsed=elapsed)
     assert_allclose([d.mean() for d in found], [d.mean() for d in laws])
+
+
+def test_survival_long_after_any_row_would_have_ended():
+    X, t, _ = sample()
+    model = regressor(3).fit(X, t)
+    rates = model.predict_hazard(X[:2], 1e12)
+    assert_allclose(model.predict_survival(X[:2], 5, elapsed=1e18), np.exp(-5 * rates), rtol=1e-6)
 
 
 def test_times_may_be_timedeltas():

@@ -9,7 +9,7 @@ from ..._kernels.fitting.chain_models import CF1Model
 from ..._kernels.fitting.erlang import ErlangModel
 from ..._kernels.fitting.sample import Sample
 from ..._typing import Array
-from ...distributions import CF1, ErlangMixture
+from ...distributions import CF1, ErlangMixture, PhaseType
 from ..laws import FittedLaw
 from ..problem import Problem, bits_for
 from . import chains, mixtures
@@ -55,12 +55,16 @@ class Judge:
         return self._count * law.mean_log_likelihood(self._terms) - 2
 
     def __call__(self, distribution: Fitted) -> Candidate:
-        if isinstance(distribution, CF1):
-            n_parameters = chains.count_parameters(distribution, self._count)
-        else:
-            n_parameters = mixtures.count_parameters(distribution)
+        n_parameters = count_parameters(distribution, self._count)
         value = mean_log_likelihood(distribution, self._sample)
         return Candidate(distribution, n_parameters, self._count * value)
+
+
+def count_parameters(distribution: PhaseType, n_rows: float) -> float:
+    """Those in use."""
+    if isinstance(distribution, ErlangMixture):
+        return mixtures.count_parameters(distribution)
+    return chains.count_parameters(distribution.to_cf1(), n_rows)
 
 
 def mean_log_likelihood(d: Fitted, sample: Sample) -> float:

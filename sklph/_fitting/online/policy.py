@@ -10,7 +10,7 @@ from ..._data.observations import Observations
 from ..._data.summary import Summary
 from ..._typing import Array
 from ...distributions import ErlangMixture, PhaseType
-from ..auto import chains, mixtures
+from ..auto.candidates import count_parameters
 from ..auto.choice import choose
 from ..auto.recording import on_grid
 from ..cf1 import CF1Family
@@ -62,9 +62,7 @@ class Policy:
     def n_parameters(self, model: PhaseType, n_rows: float) -> int:
         if self.family is not None:
             return self.family.n_parameters(model)
-        if isinstance(model, ErlangMixture):
-            return int(mixtures.count_parameters(model))
-        return int(np.ceil(chains.count_parameters(model.to_cf1(), n_rows)))
+        return int(np.ceil(count_parameters(model, n_rows)))
 
     def fit(
         self,

@@ -143,7 +143,11 @@ class Automatic(Baselines):
 
 
 def first_guess(data: Regression) -> Point:
-    """Least squares on rough log times, and from there a log-logistic baseline."""
+    return _logistic_guess(data)[0]
+
+
+def _logistic_guess(data: Regression) -> tuple[Point, float]:
+    """Least squares on rough log times, and from there a log-logistic baseline of their spread."""
     lower, upper = data.logs[:2]
     logs = np.where(
         upper == np.inf, lower + 0.5, np.where(lower > -np.inf, (lower + upper) / 2, upper - 0.7)
@@ -153,5 +157,21 @@ def first_guess(data: Regression) -> Point:
     gram = data.design.gram(weights) + data.penalty
     coefficients = np.linalg.lstsq(gram, (weights * logs) @ data.design.matrix, 1e-13)[0]
     variance = np.average((logs - data.design.matrix @ coefficients) ** 2, weights=weights)
-    curves = Curves.logistic(max(0.6 * np.sqrt(variance), 0.02))
-    return data.maximise(coefficients, curves, _ROUGH)[0]
+    spread = max(0.6 * np.sqrt(variance), 0.02)
+    return data.maximise(coefficients, Curves.logistic(spread), _ROUGH)[0], spread
+
+
+def smooth_fit(data: Regression) -> Point:
+    """The log-logistic fit, by a search over its spread."""
+    guess, spread = _logistic_guess(data)
+    point, ended = guess, data.weights @ (data.rows.uppers < np.inf)
+    for factor in (1.4, 1 / 1.4):
+        for power in range(1, 12):
+            curves = Curves.logistic(spread * factor**power)
+            trial, _ = data.maximise(point.coefficients, curves, _ROUGH)
+            if trial.value < point.value + 1e-4 * ended:
+                break
+            point = trial
+        if point is not guess:
+            break
+    return point

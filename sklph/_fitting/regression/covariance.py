@@ -8,12 +8,14 @@ the baseline is fitted again, and the change in their score gives the curvature 
 import numpy as np
 
 from ..._typing import Array
-from .baselines import Baselines, Solution
-from .likelihood import Curves, Regression
+from ..auto.candidates import count_parameters
+from .baselines import Baselines, FixedSize, Solution
+from .likelihood import Curves, Point, Regression
 
 _REACH = 2  # standard errors, as far as a 95% interval goes
 _MOST_DIRECTIONS = 12  # The others are taken to lose as much information as these do.
 _TOLERANCE = 1e-3
+_CLEAR = 2  # standard errors
 _SHARES = 0.05, 1.5  # the limits of the information that is left, beside that for a known baseline
 
 
@@ -44,7 +46,25 @@ def covariance(
     shares[:count, :count] = (secants + secants.T) / 2
     values, vectors = np.linalg.eigh(shares)
     factor = root @ axes @ vectors / np.sqrt(np.clip(values, *_SHARES))
-    # As in least squares, the coefficients have taken up some of the residuals' spread.
-    n_events = data.weights @ (data.rows.uppers < np.inf)
-    used = size - np.sum(known * data.penalty)
-    return factor @ factor.T * n_events / max(n_events - used - 1, 1)
+    # As in least squares, every parameter has taken up some of the residuals' spread.
+    n_events, n_used = (
+        float(data.weights @ (data.rows.uppers < np.inf)),
+        size - float(np.sum(known * data.penalty)),
+    )
+    n_used += count_parameters(solution.baseline, n_events)
+    inflation = n_events / max(n_events - n_used, 1)
+    # An automatic baseline is wider than the rows' own residuals on purpose.
+    inflation *= max(_misfit(data, point, known), 0 if isinstance(baselines, FixedSize) else 1)
+    return factor @ factor.T * inflation
+
+
+def _misfit(data: Regression, point: Point, known: Array) -> float:
+    """The variance of the score over the information, if that clearly is not 1.
+
+    It is not where the baseline has too few phases for the data's shape.
+    """
+    variances, (_, slopes, curvatures) = data.design.variances(known), point.terms
+    spread, information = (data.weights @ (variances * v) for v in (slopes**2, -curvatures))
+    noise = np.sqrt(data.weights @ (variances * (slopes**2 + curvatures)) ** 2)
+    is_clear = information > 0 and abs(spread - information) > _CLEAR * noise
+    return float(spread / information) if is_clear else 1

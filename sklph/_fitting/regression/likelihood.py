@@ -140,8 +140,8 @@ class Regression:
             np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             sizes = np.abs(point.terms[2]) + 1e-6 * np.abs(point.terms[2]).mean() + 1e-12
-            return self.design.gram(self.weights * sizes) + self.penalty
-        return matrix
+            matrix = self.design.gram(self.weights * sizes) + self.penalty
+        return matrix + np.diag(1e-12 * matrix.diagonal())  # so that rounding leaves it positive
 
     def maximise(self, start: Array, curves: Curves, tolerance: float) -> tuple[Point, float]:
         """By Newton's method, until a step promises less than `tolerance`. Returns the gain too."""

@@ -13,9 +13,11 @@ from ..caveats import doubts_about_mean
 from .baselines import Automatic, Baselines, FixedSize, Solution
 from .covariance import covariance
 from .design import Design, dependencies, runaways
+from .doubts import depends_on_shape, lone_extremes
 from .likelihood import Regression
 
 _RUNAWAY = 4  # the prior standard deviation of a log time ratio that the data leaves infinite
+_LONE = 0.3  # a leverage
 _EVENTS_EACH = 3  # the fewest events for each coefficient that get no warning
 
 
@@ -52,15 +54,28 @@ class Fitter:
                     penalty += np.outer(slopes, slopes) / (_RUNAWAY * slopes @ slopes) ** 2
                     self.is_unbounded |= involved
         self.data = Regression(design, rows, penalty)
+        for column, row in lone_extremes(self.data):
+            warn(
+                f"{_columns(self.names[self.used[[column]]])} of X: one value, "
+                f"{X[row, self.used[column]]:.6g}, is so far out that it decides the coefficient. "
+                "If it is no placeholder, transform the column, as with log1p."
+            )
         self.n_events = float(weights @ (rows.uppers < np.inf))
         if not alpha and 0 < self.n_events < _EVENTS_EACH * len(self.used):
             warn(
-                f"There are only {self.n_events:.0f} events for {len(self.used)} coefficients, so "
-                "the fit is too sure of itself. Use fewer columns, or set alpha."
+                f"There are only {self.n_events:.0f} events for {len(self.used)} coefficient(s), "
+                "so the fit is too sure of itself. Use fewer columns, or set alpha."
             )
 
     def fit(self, baselines: Baselines, rng: np.random.Generator) -> Solution:
         self.baselines, self.solution = baselines, baselines.solve(self.data, rng)
+        if (column := depends_on_shape(self.data, self.solution.coefficients)) is not None:
+            warn(
+                f"{_columns(self.names[self.used[[column]]])} of X: its coefficient depends "
+                "greatly on the baseline's shape, so the covariates do more than stretch time, and "
+                "the errors are too small. A cured share, or a cap that is not marked as "
+                "censoring, does that. Look at RegressionDisplay."
+            )
         return self.solution
 
     def model(self, solution: Solution) -> Model:
@@ -85,6 +100,16 @@ class Fitter:
         residuals = self.data.residuals(self.solution.coefficients)
         is_smoothed = isinstance(self.baselines, Automatic) and self.baselines.smoothing > 0
         return any(doubts_about_mean(residuals, self.solution.baseline, is_smoothed=is_smoothed))
+
+    def warn_of_lone_rows(self) -> None:
+        """Random weights cannot move a coefficient that rests on a row or two."""
+        design, weights = self.data.design, self.data.weights
+        leverages = design.variances(np.linalg.inv(design.gram(weights) + self.data.penalty))
+        if leverages.max() > _LONE:
+            warn(
+                "Some rows are all but alone in their category, so resampling cannot show how "
+                "unsure their coefficient is. Rely on summary() for it."
+            )
 
     def resample(self, seed: np.random.SeedSequence) -> Model:
         """With random weights, as the bootstrap of one variable has them."""

@@ -20,6 +20,15 @@ def quantiles(baseline: PhaseType, ages: Array, levels: Array) -> Array:
     return result
 
 
+def survival(baseline: PhaseType, ages: Array, spans: Array) -> Array:
+    """`spans` has a row for each age, unless there is only one."""
+    logs = baseline.logsf(ages)
+    result = np.exp(np.minimum(baseline.logsf(ages[:, None] + spans) - logs[:, None], 0))
+    for row in np.flatnonzero(logs < 1e4 * _FAR):  # where that difference has lost its digits
+        result[row] = baseline.residual(ages[row]).sf(spans[row])
+    return result
+
+
 def means(baseline: PhaseType, ages: Array) -> Array:
     logs = baseline.logsf(ages)
     result = baseline.mean() * np.exp(np.minimum(_equilibrium(baseline).logsf(ages) - logs, 700))
