@@ -11,7 +11,7 @@ from common import describe_machine, rough, show, timed
 from prism_nets import CASES
 
 QUESTIONS = ("steady state", "transient", "cumulative", "time to")
-PATIENCE = 30  # seconds; Storm is then counted as having taken that long
+PATIENCE = 60  # seconds; Storm is then counted as having taken that long
 
 
 def ours(case, question):
@@ -41,6 +41,7 @@ def storm(name, question, folder, answers):
         "time to": f"T=? [ F {case.target[1]} ]",
     }[question]
     properties = stormpy.parse_properties(formula, program)
+    answers.put(None)
     built, building = timed(lambda: stormpy.build_model(program, properties))
     result, solving = timed(lambda: stormpy.model_checking(built, properties[0]))
     answers.put((result.get_value(built.initial_states[0]), building + solving))
@@ -50,6 +51,7 @@ def storm_apart(*arguments):
     context = multiprocessing.get_context("spawn")
     process = context.Process(target=storm, args=(*arguments, answers := context.SimpleQueue()))
     process.start()
+    answers.get()  # It has started up.
     process.join(PATIENCE)
     is_late = process.is_alive()
     process.kill()
@@ -67,7 +69,7 @@ def main():
     for name, case in CASES.items():
         n_states = case.build().to_ctmc().n_states
         for question in QUESTIONS:
-            value, seconds = timed(lambda c=case, q=question: ours(c, q), 3)
+            value, seconds = timed(lambda c=case, q=question: ours(c, q))
             theirs = storm_apart(name, question, options.models) if with_storm else (np.nan,) * 2
             rows.append(
                 {

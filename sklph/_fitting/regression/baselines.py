@@ -22,6 +22,7 @@ from .likelihood import Curves, Point, Regression
 _FINE, _ROUGH, _ROUND = 1e-5, 3e-3, 0.1
 _MOST_TURNS, _MOST_ROUNDS = 200, 6
 _FEW_STARTS = 8
+_MANY_ROWS = 10_000  # for which it makes no difference by what baseline a row is left out
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Solution:
 
 class Baselines(ABC):
     @abstractmethod
-    def solve(self, data: Regression, rng: np.random.Generator) -> Solution: ...
+    def solve(self, data: Regression, guess: Point, rng: np.random.Generator) -> Solution: ...
 
     @abstractmethod
     def climb(self, residuals: Summary, start: PhaseType, tolerance: float) -> PhaseType:
@@ -66,8 +67,8 @@ class FixedSize(Baselines):
 
     n_phases: int
 
-    def solve(self, data: Regression, rng: np.random.Generator) -> Solution:
-        robust = first_guess(data).coefficients
+    def solve(self, data: Regression, guess: Point, rng: np.random.Generator) -> Solution:
+        robust = guess.coefficients
         point, _ = data.maximise(robust, Curves.of(exponential := CF1([1], [1])), 1e-9)
         if self.n_phases == 1:
             return Solution(point.coefficients, exponential, point.value, 1)
@@ -116,8 +117,8 @@ class Automatic(Baselines):
     prior: Prior | None = None
     choice: Choice | None = None
 
-    def solve(self, data: Regression, rng: np.random.Generator) -> Solution:
-        point, seed = first_guess(data), rng.integers(2**63)
+    def solve(self, data: Regression, guess: Point, rng: np.random.Generator) -> Solution:
+        point, seed, n_rows = guess, rng.integers(2**63), data.weights.sum()
         for count in range(1, _MOST_ROUNDS + 1):
             problem = Problem(data.held_out_residuals(point), 1.0)
             same = np.random.default_rng(seed)
@@ -126,7 +127,9 @@ class Automatic(Baselines):
             baseline = self.choice.candidates[self.choice.winner].distribution
             point, gain = data.maximise(point.coefficients, Curves.of(baseline), _FINE)
             solution = Solution(point.coefficients, baseline, point.value, count)
-            if gain < _ROUND * len(point.coefficients) and count > 1:
+            # A move that gains this little blurs the residuals by less than their own noise.
+            is_small = gain < max(_ROUND * len(point.coefficients), np.sqrt(n_rows) / 20)
+            if is_small and (count > 1 or n_rows > _MANY_ROWS):
                 break
         return solution
 
@@ -142,11 +145,7 @@ class Automatic(Baselines):
         return twin, replace(solution, baseline=drawn.distribution)
 
 
-def first_guess(data: Regression) -> Point:
-    return _logistic_guess(data)[0]
-
-
-def _logistic_guess(data: Regression) -> tuple[Point, float]:
+def first_guess(data: Regression) -> tuple[Point, float]:
     """Least squares on rough log times, and from there a log-logistic baseline of their spread."""
     lower, upper = data.logs[:2]
     logs = np.where(
@@ -161,9 +160,8 @@ def _logistic_guess(data: Regression) -> tuple[Point, float]:
     return data.maximise(coefficients, Curves.logistic(spread), _ROUGH)[0], spread
 
 
-def smooth_fit(data: Regression) -> Point:
-    """The log-logistic fit, by a search over its spread."""
-    guess, spread = _logistic_guess(data)
+def smooth_fit(data: Regression, guess: Point, spread: float) -> Point:
+    """The log-logistic fit, by a search over its spread from the first guess."""
     point, ended = guess, data.weights @ (data.rows.uppers < np.inf)
     for factor in (1.4, 1 / 1.4):
         for power in range(1, 12):

@@ -13,7 +13,7 @@ from .baselines import Baselines, FixedSize, Solution
 from .likelihood import Curves, Point, Regression
 
 _REACH = 2  # standard errors, as far as a 95% interval goes
-_MOST_DIRECTIONS = 12  # The others are taken to lose as much information as these do.
+_MOST_DIRECTIONS = 4  # The others are taken to lose as much information as these do.
 _TOLERANCE = 1e-3
 _CLEAR = 2  # standard errors
 _SHARES = 0.05, 1.5  # the limits of the information that is left, beside that for a known baseline

@@ -10,7 +10,7 @@ from ..._data.observations import Observations
 from ..._typing import Array
 from ...distributions import PhaseType
 from ..caveats import doubts_about_mean
-from .baselines import Automatic, Baselines, FixedSize, Solution
+from .baselines import Automatic, Baselines, FixedSize, Solution, first_guess
 from .covariance import covariance
 from .design import Design, dependencies, runaways
 from .doubts import depends_on_shape, lone_extremes
@@ -68,8 +68,10 @@ class Fitter:
             )
 
     def fit(self, baselines: Baselines, rng: np.random.Generator) -> Solution:
-        self.baselines, self.solution = baselines, baselines.solve(self.data, rng)
-        if (column := depends_on_shape(self.data, self.solution.coefficients)) is not None:
+        guess, spread = first_guess(self.data)
+        self.baselines, self.solution = baselines, baselines.solve(self.data, guess, rng)
+        column = depends_on_shape(self.data, self.solution.coefficients, guess, spread)
+        if column is not None:
             warn(
                 f"{_columns(self.names[self.used[[column]]])} of X: its coefficient depends "
                 "greatly on the baseline's shape, so the covariates do more than stretch time, and "
