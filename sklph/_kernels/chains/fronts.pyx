@@ -167,7 +167,7 @@ cdef class SparseFactors:
         return x.base[fronts.places]
 
     def stationary(self):
-        """The root may be far too improbable to serve as the unit, so each state has an exponent."""
+        """The root may be too improbable to serve as the unit, so each state has an exponent."""
         cdef Fronts fronts = self.fronts
         cdef double[::1] x = np.zeros(fronts.n)
         cdef long long[::1] exponents = np.zeros(fronts.n, np.longlong)
